@@ -1,0 +1,160 @@
+// sum_i K_i^T phi_i(K_i u) for filters of SIZE x SIZE, and its gradients. See diffusion.py.
+// The responses of one vector of pixels never leave the first-level cache.
+#include "simd.h"
+
+constexpr int TAPS = SIZE * SIZE, HALO = SIZE - 1;
+constexpr int GROUP = 8;  // filters in flight, to hide the latency of a multiply-add
+constexpr i64 TILE_ROWS = 128, TILE_COLUMNS = 512;
+
+struct Knot { Ints index; Vec fraction, stretch; };
+
+INLINE Knot locate(Vec response, i64 knots) {
+  const real half = real(knots - 1) / 2;
+  Vec squeeze = 1 / (1 + max(response, -response));
+  Vec position = response * squeeze * half + half;
+  // max() turns NaN into 0, so the index is always inside the table.
+  Ints index = __builtin_convertvector(min(max(position, Vec{}), splat(knots - 2)), Ints);
+  return {index, position - __builtin_convertvector(index, Vec), squeeze * squeeze * half};
+}
+
+INLINE Vec look_up(const real* table, Ints index, i64 knots) {
+#if !defined(__clang__)
+  // A short table is read from registers.
+  if (knots == 2 * LANES) return __builtin_shuffle(load(table), load(table + LANES), index);
+#endif
+  Vec values;
+  UNROLL for (int lane = 0; lane < LANES; lane++) values[lane] = table[index[lane]];
+  return values;
+}
+
+// filters holds a multiple of GROUP filters.
+INLINE void correlate(const real* at, i64 stride, const real* filters, i64 count, Vec* responses) {
+  for (i64 first = 0; first < count; first += GROUP) {
+    Vec sums[GROUP] = {};
+    UNROLL for (int tap = 0; tap < TAPS; tap++) {
+      Vec pixels = load(at + tap / SIZE * stride + tap % SIZE);
+      UNROLL for (int f = 0; f < GROUP; f++) sums[f] += pixels * filters[(first + f) * TAPS + tap];
+    }
+    UNROLL for (int f = 0; f < GROUP; f++) responses[first + f] = sums[f];
+  }
+}
+
+// The transpose of correlate, in runs of taps whose sums fit the registers.
+INLINE void spread(real* at, i64 stride, const real* filters, i64 count, const Vec* values) {
+  constexpr int RUN = TAPS + 2 <= (VECTOR_BYTES == 64 ? 32 : 16) ? TAPS : SIZE;
+  for (int first = 0; first < TAPS; first += RUN) {
+    Vec sums[RUN] = {};
+    for (i64 f = 0; f < count; f++)
+      UNROLL for (int t = 0; t < RUN; t++) sums[t] += values[f] * filters[f * TAPS + first + t];
+    real* corner = at + first / SIZE * stride;
+    UNROLL for (int t = 0; t < RUN; t++) add_to(corner + t / SIZE * stride + t % SIZE, sums[t]);
+  }
+}
+
+struct Tile { i64 top, left, rows, columns; };
+
+// Copies a tile with HALO pixels around it, mirrored at the image's edges.
+static void copy_with_halo(const real* image, i64 height, i64 width, Tile tile, real* to, i64 stride) {
+  const i64 first = max<i64>(tile.left - HALO, 0), end = min(tile.left + tile.columns + HALO, width);
+  for (i64 y = 0; y < tile.rows + 2 * HALO; y++) {
+    const real* source = image + mirrored(tile.top + y - HALO, height) * width;
+    real* row = to + y * stride + HALO - tile.left;
+    memcpy(row + first, source + first, (end - first) * sizeof(real));
+    for (i64 x = tile.left - HALO; x < first; x++) row[x] = source[mirrored(x, width)];
+    for (i64 x = end; x < tile.left + tile.columns + HALO; x++) row[x] = source[mirrored(x, width)];
+  }
+}
+
+#if !BACKWARD
+extern "C" void diffuse(const real* images, const real* filters, const real* tables, real* out,
+                        i64 planes, i64 height, i64 width, i64 count, i64 knots, int threads) {
+  const i64 down = ceil_div(height, TILE_ROWS), across = ceil_div(width, TILE_COLUMNS);
+  const i64 rows = ceil_div(height, down), columns = ceil_div(width, across);
+  const i64 stride = whole_vectors(columns + HALO) + whole_vectors(HALO);
+  PARALLEL {
+    Scratch padded((rows + 2 * HALO) * stride), sum((rows + 2 * HALO) * stride), work(count * LANES);
+    Vec* values = work.vectors;
+    SHARED_LOOP for (i64 task = 0; task < planes * down * across; task++) {
+      const i64 plane = task / (down * across), top = task / across % down * rows;
+      const i64 left = task % across * columns;
+      const Tile tile{top, left, min(rows, height - top), min(columns, width - left)};
+      copy_with_halo(images + plane * height * width, height, width, tile, padded, stride);
+      sum.clear();
+      for (i64 y = 0; y < tile.rows + HALO; y++)
+        for (i64 x = 0; x < tile.columns + HALO; x += LANES) {
+          correlate(padded + y * stride + x, stride, filters, count, values);
+          for (i64 f = 0; f < count; f++) {
+            const real* table = tables + (plane * count + f) * knots;
+            Knot knot = locate(values[f], knots);
+            Vec low = look_up(table, knot.index, knots), high = look_up(table, knot.index + 1, knots);
+            values[f] = low + knot.fraction * (high - low);
+          }
+          spread(sum + y * stride + x, stride, filters, count, values);
+        }
+      for (i64 y = 0; y < tile.rows; y++)
+        memcpy(out + (plane * height + top + y) * width + left, sum + (y + HALO) * stride + HALO,
+               tile.columns * sizeof(real));
+    }
+  }
+}
+
+#else
+// The three outputs start at zero. Each plane gets its own gradient of the filters.
+extern "C" void diffuse_backward(const real* images, const real* filters, const real* tables,
+                                 const real* upstream, real* d_images, real* d_filters,
+                                 real* d_tables, i64 planes, i64 height, i64 width, i64 count,
+                                 i64 knots, int threads) {
+  const i64 stride = whole_vectors(width + HALO) + whole_vectors(HALO);
+  const i64 area = (height + 2 * HALO) * stride;
+  PARALLEL SHARED_LOOP for (i64 plane = 0; plane < planes; plane++) {
+    Scratch padded(area), d_out(area), d_padded(area), d_taps(count * TAPS * LANES);
+    Scratch responses(count * LANES), d_values(count * LANES);
+    Scratch fractions(count * LANES), indices(count * LANES), values(count * LANES);
+    Scratch d_responses(count * LANES);
+    const i64 offset = plane * height * width;
+    copy_with_halo(images + offset, height, width, {0, 0, height, width}, padded, stride);
+    for (i64 y = 0; y < height; y++)
+      memcpy(d_out + (y + HALO) * stride + HALO, upstream + offset + y * width, width * sizeof(real));
+
+    for (i64 y = 0; y < height + HALO; y++)
+      for (i64 x = 0; x < width + HALO; x += LANES) {
+        const i64 at = y * stride + x;
+        correlate(padded + at, stride, filters, count, responses.vectors);
+        correlate(d_out + at, stride, filters, count, d_values.vectors);
+        for (i64 f = 0; f < count; f++) {
+          const real* table = tables + (plane * count + f) * knots;
+          Knot knot = locate(responses.vectors[f], knots);
+          Vec low = look_up(table, knot.index, knots);
+          Vec rise = look_up(table, knot.index + 1, knots) - low;
+          values.vectors[f] = low + knot.fraction * rise;
+          d_responses.vectors[f] = d_values.vectors[f] * rise * knot.stretch;
+          fractions.vectors[f] = knot.fraction * d_values.vectors[f];
+          indices.vectors[f] = __builtin_convertvector(knot.index, Vec);
+        }
+        spread(d_padded + at, stride, filters, count, d_responses.vectors);
+        for (int lane = 0; lane < LANES; lane++)
+          for (i64 f = 0; f < count; f++) {
+            const i64 i = f * LANES + lane;
+            real* entry = d_tables + (plane * count + f) * knots + int(indices[i]);
+            entry[0] += d_values[i] - fractions[i];
+            entry[1] += fractions[i];
+          }
+        for (int tap = 0; tap < TAPS; tap++) {
+          const i64 shifted = at + tap / SIZE * stride + tap % SIZE;
+          Vec pixels = load(padded + shifted), d_pixels = load(d_out + shifted);
+          for (i64 f = 0; f < count; f++)
+            d_taps.vectors[tap * count + f] +=
+                values.vectors[f] * d_pixels + d_responses.vectors[f] * pixels;
+        }
+      }
+
+    for (i64 f = 0; f < count; f++)
+      for (int tap = 0; tap < TAPS; tap++)
+        d_filters[(plane * count + f) * TAPS + tap] = sum_lanes(d_taps.vectors[tap * count + f]);
+    for (i64 y = 0; y < height + 2 * HALO; y++)
+      for (i64 x = 0; x < width + 2 * HALO; x++)
+        d_images[offset + mirrored(y - HALO, height) * width + mirrored(x - HALO, width)] +=
+            d_padded[y * stride + x];
+  }
+}
+#endif

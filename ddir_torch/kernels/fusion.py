@@ -1,0 +1,31 @@
+"""Fuse a solver's step on a GPU, where each unfused operation is a launch and a pass over memory."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+
+Out = TypeVar("Out")
+
+# Pixels times steps. A job this large has run long enough for a compiler to be worth waiting for.
+WORK_BEFORE_COMPILING = 2**32
+
+
+@functools.cache
+def fused(function: Callable[..., Out]) -> Callable[..., Out]:
+    """`function` under torch.compile, for any batch size, or as it is where that fails."""
+    current = torch.compile(function, dynamic=True)
+
+    def call(*arguments: Any) -> Out:
+        nonlocal current
+        try:
+            return current(*arguments)
+        except torch._dynamo.exc.TorchDynamoException as error:
+            cause = str(error).strip().splitlines()[0]
+            warnings.warn(f"ddir-torch runs slower: torch.compile failed ({cause})", stacklevel=2)
+            current = function
+            return function(*arguments)
+
+    return call

@@ -1,0 +1,40 @@
+"""The median filter, equal to SciPy's at its default boundary."""
+
+import torch
+from torch import Tensor
+
+from . import native
+from .padding import pad
+
+
+def median(planes: Tensor, size: int) -> Tensor:
+    """Filter planes (P, H, W)."""
+    if size == 3 and (kernel := native.find_without_gradient("median", "median3", planes)):
+        out = planes.new_empty(planes.shape)
+        kernel(planes, out, *planes.shape)
+        return out
+    before, after = size // 2, (size - 1) // 2
+    padded = pad(planes, (before, after, before, after), "symmetric")
+    if size == 3:
+        return _median_of_nine(padded)
+    windows = padded.unfold(1, size, 1).unfold(2, size, 1).flatten(3)
+    return windows.kthvalue(size * size // 2 + 1).values
+
+
+def _median_of_nine(padded: Tensor) -> Tensor:
+    """With each column sorted, it is the middle of the top low, middle mid and bottom high."""
+    rows = padded.unfold(1, 3, 1).unbind(-1)
+    low, mid, high = (f(*rows).unfold(2, 3, 1).unbind(-1) for f in (_least, _middle, _most))
+    return _middle(_most(*low), _middle(*mid), _least(*high))
+
+
+def _least(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return torch.minimum(torch.minimum(a, b), c)
+
+
+def _most(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return torch.maximum(torch.maximum(a, b), c)
+
+
+def _middle(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))

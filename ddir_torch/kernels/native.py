@@ -1,0 +1,155 @@
+"""Compile the C++ kernels on first use, cache them, and call them.
+
+The sources include no torch header, so each compiles in about a second and fits any torch version.
+"""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Kernel = Callable[..., None]
+
+_SOURCES = Path(__file__).parent
+_C_TYPES = {torch.float32: "float", torch.float64: "double"}
+_FLAGS = ["-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"]
+_NATIVE = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
+_plain_only = ContextVar("plain_only", default=False)
+_warned = False
+
+
+@contextmanager
+def plain_torch() -> Iterator[None]:
+    """Run the plain torch form of every kernel, as a GPU does."""
+    token = _plain_only.set(True)
+    try:
+        yield
+    finally:
+        _plain_only.reset(token)
+
+
+def needs_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def find(source: str, function: str, *tensors: Tensor, **constants: int) -> Kernel | None:
+    """The C++ `function` of `source`.cpp, or None where plain torch must handle `tensors`."""
+    if torch.compiler.is_compiling() or _plain_only.get() or _is_transformed():
+        return None
+    dtype = tensors[0].dtype
+    if dtype not in _C_TYPES or not all(_is_host_memory(t) and t.dtype == dtype for t in tensors):
+        return None
+    library = _library(source, _C_TYPES[dtype], tuple(constants.items()))
+    return None if library is None else functools.partial(_call, getattr(library, function))
+
+
+def find_without_gradient(source: str, function: str, *tensors: Tensor) -> Kernel | None:
+    """As `find`, for a kernel that leaves differentiation to its plain form."""
+    return None if needs_gradient(*tensors) else find(source, function, *tensors)
+
+
+def _is_transformed() -> bool:
+    """Whether torch must see each operation: under vmap, forward-mode autograd or tracing."""
+    return (
+        torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch._C._get_tracing_state() is not None
+    )
+
+
+def _is_host_memory(tensor: Tensor) -> bool:
+    return type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu and tensor.numel() > 0
+
+
+def _call(function: Kernel, *arguments: Tensor | int | float) -> None:
+    """Outputs must be contiguous; inputs are made so."""
+    held = [a.resolve_neg().contiguous() if isinstance(a, Tensor) else a for a in arguments]
+    function(*map(_to_c, held), ctypes.c_int(torch.get_num_threads()))
+
+
+def _to_c(argument: Tensor | int | float) -> ctypes.c_void_p | ctypes.c_int64 | ctypes.c_double:
+    if isinstance(argument, Tensor):
+        return ctypes.c_void_p(argument.data_ptr())
+    return ctypes.c_int64(argument) if isinstance(argument, int) else ctypes.c_double(argument)
+
+
+@functools.cache
+def _library(source: str, real: str, constants: tuple[tuple[str, int], ...]) -> ctypes.CDLL | None:
+    path = _SOURCES / f"{source}.cpp"
+    flags = [*_FLAGS, _NATIVE, f"-DREAL={real}", *(f"-D{n.upper()}={v}" for n, v in constants)]
+    recipe = path.read_text() + (_SOURCES / "simd.h").read_text() + " ".join(flags) + _processor()
+    target = _cache() / f"{source}-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.so"
+    try:
+        try:
+            return ctypes.CDLL(str(target))
+        except OSError:
+            _compile(path, flags, target)
+            return ctypes.CDLL(str(target))
+    except OSError as error:
+        _warn_once(str(error))
+        return None
+
+
+def _compile(source: Path, flags: list[str], target: Path) -> None:
+    names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "c++", "clang++"]
+    compiler = next((c for c in map(shlex.split, names) if shutil.which(c[0])), None)
+    if compiler is None:
+        raise OSError(f"no C++ compiler found (looked for {', '.join(names)})")
+    # Built aside and renamed, so that parallel processes never load half a file.
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        built = Path(folder) / target.name
+        for threading in ("-fopenmp", "-fopenmp-simd"):  # Apple's compiler has only the second
+            command = [*compiler, *flags, threading, str(source), "-o", str(built)]
+            run = subprocess.run(command, capture_output=True, text=True, check=False)
+            if run.returncode == 0:
+                built.replace(target)
+                return
+    reason = next((line for line in run.stderr.splitlines() if "error" in line), "no message")
+    raise OSError(f"the C++ compiler {compiler[0]} failed on {source.name} ({reason})")
+
+
+@functools.cache
+def _cache() -> Path:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ddir_torch"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    except (OSError, RuntimeError):
+        pass  # No writable home, as in some containers: compile once for each process.
+    return Path(tempfile.mkdtemp(prefix="ddir_torch-"))
+
+
+@functools.cache
+def _processor() -> str:
+    """Part of the cache key, since unlike machines may share a home folder."""
+    try:
+        with open("/proc/cpuinfo") as info:
+            return next((line for line in info if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        return platform.machine() + platform.node()
+
+
+def _warn_once(cause: str) -> None:
+    global _warned
+    if not _warned:
+        _warned = True
+        warnings.warn(
+            f"ddir-torch runs slower on this CPU: {cause}. Install g++ or clang++, or set CXX.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

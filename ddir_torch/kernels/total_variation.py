@@ -1,0 +1,46 @@
+"""The proximal map of isotropic total variation with forward differences."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from . import native
+
+
+def prox(planes: Tensor, weights: Tensor, iterations: int) -> Tensor:
+    """argmin ½‖u − f‖² + weight·TV(u), for planes f (P, H, W) and weights (P,).
+
+    Chambolle's projection on the dual problem, with Beck and Teboulle's momentum. The count is
+    fixed, so no plane waits for another and a GPU never reports back.
+    """
+    weights = weights.clamp(min=torch.finfo(weights.dtype).tiny ** 0.5)
+    momenta = _momenta(iterations)
+    if kernel := native.find_without_gradient("total_variation", "prox", planes, weights):
+        out = planes.new_empty(planes.shape)
+        kernel(planes, weights, planes.new_tensor(momenta), out, *planes.shape, iterations)
+        return out
+    weights = weights[:, None, None]
+    dual = ahead = planes.new_zeros(2, *planes.shape)
+    for momentum in momenta:
+        moved = torch.add(ahead, _gradient(planes + _divergence(ahead)), alpha=0.125)
+        moved = moved * (weights * moved.square().sum(0).clamp(min=weights**2).rsqrt())
+        dual, ahead = moved, torch.lerp(dual, moved, 1 + momentum)
+    return planes + _divergence(dual)
+
+
+def _momenta(iterations: int) -> list[float]:
+    t, momenta = 1.0, []
+    for _ in range(iterations):
+        previous, t = t, (1 + math.sqrt(1 + 4 * t * t)) / 2
+        momenta.append((previous - 1) / t)
+    return momenta
+
+
+def _gradient(u: Tensor) -> Tensor:
+    return torch.stack([u.diff(dim=2, append=u[:, :, -1:]), u.diff(dim=1, append=u[:, -1:])])
+
+
+def _divergence(p: Tensor) -> Tensor:
+    return p.sum(0) - functional.pad(p[0], (1, -1)) - functional.pad(p[1], (0, 0, 1, -1))
