@@ -1,0 +1,1 @@
+"""Forward models, which know nothing of the solver."""

@@ -1,0 +1,136 @@
+"""A blur worked out for one image size: separable, direct or by FFT."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..kernels import correlation, dct
+from ..kernels.padding import Margins, crop, fold, pad
+from .base import Map
+from .spectrum import Spectrum
+
+_MOST_DIRECT_TAPS = 25
+_MOST_SEPARABLE_TAPS = 200  # of both axes together
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What a PSF's values allow."""
+
+    separable: bool = False
+    mirrored: bool = False  # odd in size, and even along each axis
+
+    @classmethod
+    def of(cls, psf: Tensor) -> "Structure":
+        if psf.requires_grad:  # its gradient has no such structure
+            return cls()
+        psf = psf.reshape(-1, *psf.shape[-2:])
+        eps = torch.finfo(torch.promote_types(psf.dtype, torch.float32)).eps
+        tolerance = 8 * eps * psf.abs().amax((1, 2), keepdim=True)
+
+        def equals(other: Tensor) -> bool:
+            return bool(((psf - other).abs() <= tolerance).all())
+
+        down, across = _factors(psf)
+        is_odd = psf.shape[1] % 2 == psf.shape[2] % 2 == 1
+        mirrored = is_odd and equals(psf.flip(1)) and equals(psf.flip(2))
+        return cls(equals(down[:, :, None] * across[:, None]), mirrored)
+
+
+@dataclass(frozen=True)
+class Convolution:
+    forward: Map
+    adjoint: Map
+
+
+def margins_of(psf: Tensor) -> Margins:
+    """How far past each edge of the frame the blur looks."""
+    tall, wide = psf.shape[-2:]
+    return (tall - 1) // 2, tall // 2, (wide - 1) // 2, wide // 2
+
+
+def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, int]) -> Convolution:
+    """For PSFs (N or 1, C or 1, h, w) and data of `shape`."""
+    tall, wide = psf.shape[-2:]
+    margins = (0, 0, 0, 0) if boundary == "open" else margins_of(psf)
+    mode = "zeros" if boundary == "open" else boundary
+    if structure.separable and tall + wide <= _MOST_SEPARABLE_TAPS:
+        down, across = _factors(psf)
+        forward = partial(_separable, down.flip(-1), across.flip(-1))
+        backward = partial(_separable, down, across)
+    elif tall * wide <= _MOST_DIRECT_TAPS:
+        forward, backward = partial(_direct, psf.flip(-2, -1)), partial(_direct, psf)
+    else:
+        return _plan_fft(psf, margins, mode, shape)
+
+    def adjoint(data: Tensor) -> Tensor:
+        if mode in ("zeros", "circular") or (mode == "symmetric" and structure.mirrored):
+            top, bottom, left, right = margins
+            opposite = (tall - 1 - top, tall - 1 - bottom, wide - 1 - left, wide - 1 - right)
+            return backward(opposite, mode, data)
+        return fold(
+            backward((tall - 1, tall - 1, wide - 1, wide - 1), "zeros", data), margins, mode
+        )
+
+    return Convolution(partial(forward, margins, mode), adjoint)
+
+
+def transfer(psf: Tensor, grid: tuple[int, int]) -> Tensor:
+    """The PSF's real FFT on `grid`, wrapped around where it is larger."""
+    tall, wide = psf.shape[-2:]
+    if tall > grid[0] or wide > grid[1]:
+        psf = fold(psf, (0, max(tall - grid[0], 0), 0, max(wide - grid[1], 0)), "circular")
+    return torch.fft.rfft2(psf, s=grid)
+
+
+def spectrum(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, int]) -> Spectrum:
+    """For images of `shape`."""
+    if boundary == "circular":
+        return Spectrum(transfer(psf, shape).abs().square(), shape, exact=True)
+    if boundary == "symmetric" and structure.mirrored:
+        waves = []
+        for length, taps in zip(shape, psf.shape[-2:], strict=True):
+            offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
+            waves.append(torch.cos(dct.frequencies(length, psf)[:, None] * offsets))
+        return Spectrum((waves[1] @ psf.mT @ waves[0].T).square(), None, exact=True)
+    grid = (correlation.fast_length(shape[0]), correlation.fast_length(shape[1]))
+    return Spectrum(transfer(psf, grid).abs().square(), grid, exact=False)
+
+
+def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, int]) -> Convolution:
+    height, width = shape
+    tall, wide = psf.shape[-2:]
+    if mode == "circular":
+        grid, margins, padded = shape, (0, 0, 0, 0), shape
+        shift = (tall // 2, wide // 2)
+    else:
+        padded, shift = (height + tall - 1, width + wide - 1), (tall - 1, wide - 1)
+        grid = (correlation.fast_length(padded[0]), correlation.fast_length(padded[1]))
+    centred = torch.fft.irfft2(transfer(psf, grid), s=grid).roll((-shift[0], -shift[1]), (-2, -1))
+    response = torch.fft.rfft2(centred)
+    conjugate = response.conj().resolve_conj()
+
+    def forward(images: Tensor) -> Tensor:
+        blurred = correlation.multiply_spectrum(pad(images, margins, mode), response, grid)
+        return crop(blurred, (0, grid[0] - height, 0, grid[1] - width))
+
+    def adjoint(data: Tensor) -> Tensor:
+        spread = correlation.multiply_spectrum(data, conjugate, grid)
+        return fold(spread[..., : padded[0], : padded[1]], margins, mode)
+
+    return Convolution(forward, adjoint)
+
+
+def _separable(down: Tensor, across: Tensor, margins: Margins, mode: str, images: Tensor) -> Tensor:
+    return correlation.separable(images, down, across, margins, mode)
+
+
+def _direct(taps: Tensor, margins: Margins, mode: str, images: Tensor) -> Tensor:
+    return correlation.direct(images, taps, margins, mode)
+
+
+def _factors(psf: Tensor) -> tuple[Tensor, Tensor]:
+    """The column and row whose outer product is the PSF, if it is one and its sum is not 0."""
+    return psf.sum(-1), psf.sum(-2) / psf.sum((-2, -1))[..., None]

@@ -1,0 +1,74 @@
+"""Missing samples."""
+
+import copy
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..checks import as_real_tensor, broadcasts_to, check_images
+from ..kernels.vectors import ratio
+from .base import LinearOperator, as_batch
+from .selection import Selection
+
+
+class Mask(LinearOperator):
+    """Multiplication by `mask`: 1 keeps a sample and 0 drops it.
+
+    The mask broadcasts against the images, so it may differ by channel or by image.
+    """
+
+    mask: Tensor
+
+    def __init__(self, mask: Tensor | ArrayLike) -> None:
+        super().__init__()
+        values = as_real_tensor("mask", mask)
+        if not values.any():
+            raise ValueError("mask is zero everywhere; 1 keeps a sample and 0 drops it")
+        if isinstance(mask, nn.Parameter):
+            self.mask = mask
+        else:
+            self.register_buffer("mask", torch.atleast_2d(values))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images * self._fit(images)
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return self(data)
+
+    def initial_guess(self, data: Tensor) -> Tensor:
+        """Holes are filled smoothly, but in complex data, such as a spectrum, with zeros."""
+        mask = self._fit(data).expand(data.shape)
+        known = ratio(data, mask)
+        if data.is_complex():
+            return known
+        return _fill(as_batch(known), as_batch(mask != 0).to(data.dtype)).reshape(data.shape)
+
+    def _fit(self, images: Tensor) -> Tensor:
+        check_images("images", images, allow_complex=True)
+        mask = self.mask
+        while mask.ndim > images.ndim and len(mask) == 1:
+            mask = mask[0]
+        if not broadcasts_to(mask.shape, images.shape):
+            raise ValueError(
+                f"mask of shape {tuple(self.mask.shape)} does not broadcast to "
+                f"the shape {tuple(images.shape)} that it is applied to"
+            )
+        return mask.to(images.device, images.real.dtype)
+
+    def _bind(self, images: Tensor, selection: Selection) -> "Mask":
+        bound = copy.copy(self)
+        mask = selection.take("mask", self.mask).to(images.device, images.real.dtype)
+        bound._parameters, bound._buffers = {}, {"mask": mask}
+        return bound
+
+
+def _fill(values: Tensor, known: Tensor) -> Tensor:
+    """Give each unknown pixel the mean of the known ones near it, from ever coarser grids."""
+    if max(values.shape[-2:]) == 1:
+        return values
+    total, count = (functional.avg_pool2d(x, 3, 2, 1) for x in (values * known, known))
+    coarse = _fill(ratio(total, count), (4 * count).clamp(max=1))
+    smooth = functional.interpolate(coarse, values.shape[-2:], mode="bilinear", align_corners=True)
+    return torch.lerp(smooth, values, known)
