@@ -1,0 +1,1 @@
+"""Denoisers: modules from images to images, which know nothing of the solver."""

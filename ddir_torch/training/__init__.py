@@ -1,0 +1,5 @@
+"""Train TNRD weights from scratch."""
+
+from .loop import train
+
+__all__ = ["train"]
