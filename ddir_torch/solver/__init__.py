@@ -1,0 +1,1 @@
+"""The one loop, its result, and one file for each method."""

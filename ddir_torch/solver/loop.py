@@ -1,0 +1,137 @@
+"""The one loop: it steps a batch, and takes each problem out when it stops."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..kernels import fusion
+from ..kernels.vectors import each
+from ..operators.selection import Selection
+from .problem import Method, Problem, State
+from .result import RUNNING, Status
+
+# A CPU solves this many pixels at a time, so that a step's images stay in its cache.
+_CPU_BLOCK_PIXELS = 2**19
+
+
+class Outcome(NamedTuple):
+    image: Tensor
+    residual_squared: Tensor
+    iterations: Tensor
+    status: Tensor
+
+
+class Snapshot(NamedTuple):
+    """The problems at `index` after k updates. Those not `live` had stopped before."""
+
+    k: int
+    index: Tensor  # type: ignore[assignment]
+    state: State
+    live: Tensor
+
+
+Observer = Callable[[Snapshot], None]
+
+
+@dataclass(frozen=True)
+class Loop:
+    method: Method
+    limit: int
+    stops_early: bool
+    observers: Sequence[Observer]
+    in_lockstep: bool  # whether an observer needs every problem at every step
+
+    def run(self, problem: Problem, images: Tensor, everything: Selection) -> Outcome:
+        outcome = Outcome(
+            torch.empty_like(images, memory_format=torch.contiguous_format),
+            torch.empty_like(problem.delta),
+            torch.empty_like(everything.index),
+            torch.empty_like(everything.index),
+        )
+        size = len(images)
+        if images.is_cpu and not self.in_lockstep:
+            size = max(_CPU_BLOCK_PIXELS // images[0].numel(), problem.operator._least_block())
+        for block in everything.index.split(size):
+            for index, finished in self._solve(
+                problem, images[block], replace(everything, index=block)
+            ):
+                for whole, part in zip(outcome, finished, strict=True):
+                    whole[index] = part
+        return outcome
+
+    def _solve(
+        self, whole: Problem, images: Tensor, selection: Selection
+    ) -> Iterator[tuple[Tensor, Outcome]]:
+        """Yield problems as they finish.
+
+        A GPU is asked who has finished only now and then. Until it is, a problem that stopped goes
+        on stepping, but `kept` holds its outcome, so the results do not depend on the interval.
+        """
+        method, interval = self.method, poll_interval(self.method, images.device)
+        problem = whole.select(images, selection, with_spectrum=method._preconditioned)
+        state, kept, work = method._start(problem, images), None, 0
+        for k in itertools.count():
+            status = self._status(problem, state, k)
+            now = Outcome(state.image, state.residual_squared, torch.full_like(status, k), status)
+            if kept is not None:
+                now = _merge(kept.status == RUNNING, now, kept)
+            for observe in self.observers:
+                observe(Snapshot(k, selection.index, state, now.iterations == k))
+            kept = now
+            if k % interval == 0 or k == self.limit:
+                kept, running = None, (now.status == RUNNING).tolist()
+                if not any(running):
+                    yield selection.index, now
+                    return
+                if not all(running):
+                    going, done = (
+                        _rows(running, wanted, status.device) for wanted in (True, False)
+                    )
+                    yield selection.index[done], Outcome._make(part[done] for part in now)
+                    state, selection = (
+                        state.select(going),
+                        replace(selection, index=selection.index[going]),
+                    )
+                    problem = whole.select(
+                        state.image, selection, with_spectrum=method._preconditioned
+                    )
+            work += state.image.numel()
+            state = self._step(problem, state, k, work)
+
+    def _status(self, problem: Problem, state: State, k: int) -> Tensor:
+        if self.stops_early or k == self.limit:
+            status = self.method._verdict(problem, state)
+        else:
+            status = torch.full_like(problem.delta, RUNNING, dtype=torch.long)
+        if k == self.limit:
+            status = status.masked_fill(status == RUNNING, Status.ITERATION_LIMIT)
+        return torch.where(state.residual_squared < torch.inf, status, int(Status.NOT_FINITE))
+
+    def _step(self, problem: Problem, state: State, k: int, work: int) -> State:
+        h = problem.delta.new_full((), self.method._relaxation(k))
+        step = type(self.method)._step
+        if torch.is_grad_enabled():  # only the iterates are kept; each step's inside is redone
+            return checkpoint(step, self.method, problem, state, h, use_reentrant=False)
+        if h.is_cuda and work >= fusion.WORK_BEFORE_COMPILING:
+            step = fusion.fused(step)
+        return step(self.method, problem, state, h)
+
+
+def poll_interval(method: Method, device: torch.device) -> int:
+    return 1 if device.type == "cpu" else method._steps_between_gpu_polls
+
+
+def _merge(running: Tensor, now: Outcome, kept: Outcome) -> Outcome:
+    return Outcome._make(
+        torch.where(running if new.ndim == 1 else each(running), new, old)
+        for new, old in zip(now, kept, strict=True)
+    )
+
+
+def _rows(flags: list[bool], wanted: bool, device: torch.device) -> Tensor:
+    return torch.tensor([row for row, flag in enumerate(flags) if flag == wanted], device=device)

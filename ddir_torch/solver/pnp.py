@@ -1,0 +1,52 @@
+"""The paper's plug-and-play baseline."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..checks import check_positive
+from ..denoisers.total_variation import TotalVariation
+from ..kernels.vectors import difference, ratio, squared_norm
+from .problem import Method, Problem, State
+from .result import RUNNING, Status
+
+
+@dataclass(frozen=True)
+class PnP(Method):
+    """u ← D(u − s·G'(u)* r), until u changes by at most `tolerance` of its norm.
+
+    s is `step_size`, which must be below 2/‖G‖². D is prox_{αs·TV} unless a denoiser is given.
+    """
+
+    alpha: float = 0.01
+    step_size: float = 1.0
+    tolerance: float = 1e-6
+
+    _needs_delta: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_positive("alpha", self.alpha)
+        check_positive("step_size", self.step_size)
+        check_positive("tolerance", self.tolerance, or_zero=True)
+
+    def _default_denoiser(self) -> Callable[..., Tensor]:
+        return partial(TotalVariation().prox, weight=self.alpha * self.step_size)
+
+    def _start(self, problem: Problem, image: Tensor) -> State:
+        change = torch.full_like(problem.delta, math.inf)
+        return super()._start(problem, image)._replace(memory=(change,))
+
+    def _step(self, problem: Problem, state: State, h: Tensor) -> State:
+        g = problem.operator.vjp(state.image, state.residual)
+        u = problem.project(problem.denoise(torch.add(state.image, g, alpha=-self.step_size)))
+        change = ratio(difference(u, state.image)[1], squared_norm(u)).sqrt()
+        mu, lam = torch.full_like(change, self.step_size), torch.ones_like(change)
+        return State(u, *problem.residual(u), mu, lam, (change,))
+
+    def _verdict(self, problem: Problem, state: State) -> Tensor:
+        return torch.where(state.memory[0] <= self.tolerance, int(Status.SETTLED), RUNNING)

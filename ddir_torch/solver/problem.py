@@ -1,0 +1,97 @@
+"""What a method works on, and what the loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..denoisers.foreign import Denoiser
+from ..kernels.vectors import difference
+from ..operators.base import Operator
+from ..operators.selection import Selection
+from ..operators.spectrum import Spectrum
+
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """N problems: data (N, C, H, W) and δ (N,). Any weights are in the operator and the data."""
+
+    operator: Operator
+    data: Tensor
+    delta: Tensor
+    noise_std: Tensor
+    denoiser: Denoiser
+    bounds: Bounds | None
+    spectrum: Spectrum | None = None
+
+    def select(self, images: Tensor, selection: Selection, *, with_spectrum: bool) -> "Problem":
+        """The selected problems, whose current `images` are given."""
+        operator = self.operator._bind(images, selection)
+        index = selection.index
+        return replace(
+            self,
+            operator=operator,
+            data=self.data if len(index) == len(self.data) else self.data[index],
+            delta=self.delta[index],
+            noise_std=self.noise_std[index],
+            spectrum=operator._spectrum(images) if with_spectrum else None,
+        )
+
+    def residual(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """G(u) − v, and its squared norm."""
+        return difference(self.operator(images), self.data)
+
+    def denoise(self, images: Tensor) -> Tensor:
+        """The denoiser at its own strength, or at the data's noise level if it has none."""
+        return self.denoiser(images, self.noise_std if self.denoiser.needs_sigma else None)
+
+    def project(self, images: Tensor) -> Tensor:
+        return images if self.bounds is None else images.clamp(*self.bounds)
+
+
+class State(NamedTuple):
+    """One iterate, with the weights μ and λ that led to it. Every tensor has N rows."""
+
+    image: Tensor
+    residual: Tensor
+    residual_squared: Tensor
+    mu: Tensor
+    lam: Tensor
+    memory: Any = ()  # the method's own tuple of tensors
+
+    def select(self, rows: Tensor) -> "State":
+        memory = tuple.__new__(type(self.memory), (part[rows] for part in self.memory))
+        return State._make([*(part[rows] for part in self[:-1]), memory])
+
+
+class Method(ABC):
+    """Constants and a pure step. The loop does the batching, stopping and recording."""
+
+    _max_iterations: ClassVar[int] = 1000
+    _steps_between_gpu_polls: ClassVar[int] = 16
+    _needs_delta: ClassVar[bool] = True
+    _preconditioned: ClassVar[bool] = False
+
+    @abstractmethod
+    def _default_denoiser(self) -> Callable[..., Tensor]: ...
+
+    @abstractmethod
+    def _step(self, problem: Problem, state: State, h: Tensor) -> State: ...
+
+    @abstractmethod
+    def _verdict(self, problem: Problem, state: State) -> Tensor:
+        """Each problem's `Status`, or RUNNING."""
+
+    def _start(self, problem: Problem, image: Tensor) -> State:
+        image = problem.project(image)
+        zeros = torch.zeros_like(problem.delta)
+        return State(image, *problem.residual(image), zeros, zeros)
+
+    def _relaxation(self, k: int) -> float:
+        """The `h` of step k."""
+        return 1.0
