@@ -1,0 +1,99 @@
+"""One way to read and write every image format."""
+
+import importlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import BinaryIO
+
+import numpy as np
+
+from ddir_torch.io.header import Header
+
+FORMAT_OF_SUFFIX = {
+    ".png": "png",
+    ".jpg": "jpeg",
+    ".jpeg": "jpeg",
+    ".tif": "tiff",
+    ".tiff": "tiff",
+    ".npy": "npy",
+}
+_SIGNATURES = {
+    "png": (b"\x89PNG",),
+    "jpeg": (b"\xff\xd8\xff",),
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "npy": (b"\x93NUMPY",),
+}
+
+
+def read_header(path: Path) -> Header:
+    """Describe a file without decoding its pixels."""
+    with decoding():
+        header: Header = _reader(path).read_header(path)
+    if header.dtype.kind not in "uif":
+        raise ValueError(f"holds {header.dtype} values; save it with integers or real floats")
+    if 0 in header.array_shape:
+        raise ValueError(f"is empty: its shape is {header.array_shape}")
+    return header
+
+
+def read_pages(path: Path, header: Header, indices: Sequence[int]) -> Iterator[np.ndarray]:
+    """Yield the pages with these indices, each as (height, width, samples) in the file's type."""
+    with decoding():
+        for page in _reader(path).read_pages(path, header, indices):
+            yield page.reshape(header.page_shape)
+
+
+def check_writable(path: Path, header: Header) -> None:
+    if not _writer(path).can_hold(header):
+        raise ValueError(
+            f"a {path.suffix} file cannot hold {header} ({header.model}); "
+            "name a .tif or .npy output"
+        )
+
+
+def write_pages(file: BinaryIO, path: Path, header: Header, pages: Iterator[np.ndarray]) -> None:
+    """Write pages to an open file, in the format that the suffix of `path` names."""
+    _writer(path).write(file, header, pages)
+
+
+def check_pixel_limit(height: int, width: int, max_pixels: int) -> None:
+    if height * width > max_pixels:
+        raise ValueError(
+            f"{height}×{width} is {height * width:,} pixels, above the limit of {max_pixels:,}; "
+            "raise it with --max-pixels"
+        )
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Turn whatever a decoder raises on a damaged file into a ValueError."""
+    try:
+        yield
+    except Exception as error:
+        ours = type(error) is ValueError or isinstance(error, MemoryError)
+        if ours or (isinstance(error, OSError) and error.errno):
+            raise
+        raise ValueError(f"is cut short or damaged ({error})") from error
+
+
+def _reader(path: Path) -> ModuleType:
+    # By content, because files are often misnamed.
+    with path.open("rb") as file:
+        start = file.read(8)
+    for name, signatures in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return _format(name)
+    raise ValueError("is not a PNG, JPEG, TIFF or .npy file" if start else "is empty")
+
+
+def _writer(path: Path) -> ModuleType:
+    if path.suffix.lower() not in FORMAT_OF_SUFFIX:
+        raise ValueError(f"its name does not end in one of {' '.join(FORMAT_OF_SUFFIX)}")
+    return _format(FORMAT_OF_SUFFIX[path.suffix.lower()])
+
+
+def _format(name: str) -> ModuleType:
+    """A module with read_header, read_pages, can_hold and write, imported when first needed."""
+    return importlib.import_module(f"ddir_torch.io.{name}")
