@@ -1,0 +1,49 @@
+"""How much to solve at once."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+# The solver's peak use for each value of image and data, with a margin.
+BYTES_PER_VALUE = 256
+# Larger batches are no faster, and an interruption would lose more.
+_MOST_VALUES = {"cpu": 2**22, "cuda": 2**26}
+
+
+class Budget:
+    """The number of values (pixels × channels) that one call of the solver may take."""
+
+    def __init__(self, device: torch.device, gigabytes: float | None, ranks_on_host: int) -> None:
+        if gigabytes is not None:
+            allowed = gigabytes * 1e9
+        elif device.type == "cuda":
+            allowed = 0.8 * torch.cuda.mem_get_info(device)[0]
+        else:
+            allowed = 0.5 * free_host_memory() / ranks_on_host
+        most = _MOST_VALUES[device.type] if gigabytes is None else 2**31
+        self.values = max(1, int(min(allowed / BYTES_PER_VALUE, most)))
+
+    def halve(self, failed_values: int) -> None:
+        self.values = max(1, min(self.values, failed_values // 2))
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    # The CPU allocator and the FFT libraries raise plain RuntimeErrors.
+    signs = ("can't allocate memory", "not enough memory", "out of memory", "alloc_failed")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or (
+        isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
+    )
+
+
+def free_host_memory() -> int:
+    """Free bytes, within the limit of a container or a Slurm job (cgroup v2)."""
+    free = psutil.virtual_memory().available
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip().lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no limit at this level
+                limit = int(Path("/sys/fs/cgroup", folder, "memory.max").read_text())
+                free = min(free, limit - psutil.Process().memory_info().rss)
+    return free

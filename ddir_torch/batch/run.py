@@ -1,0 +1,153 @@
+"""`reconstruct_files`: what `ddir deblur` and `ddir ct` do, as one function."""
+
+import copy
+import errno
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import ddir_torch as ddir
+from ddir_torch.batch.deblurring import DeblurringTask
+from ddir_torch.batch.discovery import Job, Plan, make_plan
+from ddir_torch.batch.display import Display
+from ddir_torch.batch.ledger import Ledger, stamp
+from ddir_torch.batch.memory import Budget
+from ddir_torch.batch.outputs import Outputs, is_disk_full
+from ddir_torch.batch.pipeline import Pipeline
+from ddir_torch.batch.ranks import Ranks
+from ddir_torch.batch.report import FileReport
+from ddir_torch.batch.settings import Deblurring, Location, SolverOptions, Tomography, describe
+from ddir_torch.batch.task import Solver, Task
+from ddir_torch.io import MAX_PIXELS
+
+
+def reconstruct_files(
+    inputs: Location | Iterable[Location],
+    output: Location,
+    task: Deblurring | Tomography,
+    *,
+    method: Any = None,
+    denoiser: Callable[..., torch.Tensor] | None = None,
+    noise_std: float | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    max_iterations: int | None = None,
+    device: str | torch.device | None = None,
+    memory_gb: float | None = None,
+    max_pixels: int = MAX_PIXELS,
+    overwrite: bool = False,
+    plot: bool = False,
+    progress: bool = False,
+) -> FileReport:
+    """Reconstruct files and folders into `output`: a file for one input file, else a folder.
+
+    `method`, `denoiser`, `noise_std`, `bounds` and `max_iterations` are those of `reconstruct`,
+    in the files' own values (0–255 for 8 bits). `memory_gb` is what the solver may use; by default
+    it follows the device's free memory. `overwrite` lets a result replace a file that is not an
+    earlier result for the same input. `progress` prints messages and a bar to standard error.
+
+    Results that are up to date are kept, so the same call resumes a stopped run. Under torchrun,
+    every rank makes this call and gets the whole report. A bad file is a record in
+    `report.failed`; bad arguments raise ValueError, and a full disk OSError.
+    """
+    if not isinstance(task, Deblurring | Tomography):
+        raise TypeError(f"task must be a Deblurring or a Tomography, not {type(task).__name__}")
+    for name, value in (("the memory", memory_gb), ("the pixel limit", max_pixels)):
+        if value is not None and not value > 0:
+            raise ValueError(f"{name} must be above 0, not {value}")
+    ranks = Ranks.from_environment()
+    device = ranks.device(device)
+    if isinstance(denoiser, torch.nn.Module):
+        denoiser = copy.deepcopy(denoiser).to(device)
+    options = SolverOptions(method, denoiser, noise_std, bounds, max_iterations)
+    budget = Budget(device, memory_gb, ranks.local_count)
+    worker = _make_task(task, Solver(options, device, history=plot), budget, max_pixels)
+    chosen = vars(options) | {"method": method or ddir.PreconditionedDDIR()}
+    settings = worker.settings | describe(chosen)
+    display = Display(progress, ranks)
+
+    with _explained_full_disk(output), ExitStack() as cleanup:
+        if device.type == "cuda":
+            cleanup.enter_context(torch.cuda.device(device))
+        shared = None
+        if ranks.rank == 0:
+            plan = make_plan(_paths(inputs), os.fspath(output), worker.suffixes, _files_of(task))
+            ledger = Ledger(plan.report)
+            cleanup.enter_context(ledger.locked())
+            ledger.merge()
+            pending = [job for job in plan.jobs if not ledger.is_up_to_date(job, settings, plot)]
+            for note in (*worker.notes, *_plan_notes(plan, pending, ledger)):
+                display.say(note)
+            shared = plan, ledger, _shares(pending, ranks.count)
+        plan, ledger, shares = ranks.gather(shared)[0]
+
+        outputs = Outputs(ledger, display, settings, str(device), ranks.rank, overwrite, plot)
+        try:
+            Pipeline(worker, outputs, budget).run(shares[ranks.rank])
+        except BaseException:
+            if ranks.count == 1:  # other ranks may still be writing; the next run merges then
+                with suppress(OSError):
+                    ledger.merge()
+            raise
+        made = {job: r for records in ranks.gather(outputs.records) for job, r in records.items()}
+        records = [made.get(job) or ledger.record_of(job) for job in plan.jobs]
+        if ranks.rank == 0:
+            ledger.merge()
+    # torchrun ends all ranks once one exits with an error, so none leaves before the report is in.
+    ranks.gather(None)
+    return FileReport([r for r in records if r], len(plan.jobs) - len(made), plan.report)
+
+
+@contextmanager
+def _explained_full_disk(output: Location) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if not is_disk_full(error):
+            raise
+        remedy = "free some space, then run the same command to resume"
+        raise OSError(errno.ENOSPC, f"no room to write {output}; {remedy}") from error
+
+
+def _make_task(
+    asked: Deblurring | Tomography, solver: Solver, budget: Budget, max_pixels: int
+) -> Task:
+    if isinstance(asked, Deblurring):
+        return DeblurringTask(asked, solver, budget, max_pixels)
+    from ddir_torch.batch.tomography import TomographyTask  # h5py is slow to import
+
+    return TomographyTask(asked, solver, max_pixels)
+
+
+def _paths(inputs: Location | Iterable[Location]) -> list[Path]:
+    return [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
+
+
+def _files_of(task: Deblurring | Tomography) -> list[Path]:
+    given = task.psf if isinstance(task, Deblurring) else task.angles
+    return [Path(given)] if isinstance(given, str | os.PathLike) else []
+
+
+def _shares(jobs: list[Job], count: int) -> list[list[Job]]:
+    """Each rank's jobs. The largest file goes first, each to the rank with the least so far."""
+    sizes = {job: (stamp(job.input) or {}).get("bytes", 0) for job in jobs}
+    loads, rank_of = [0] * count, {}
+    for job in sorted(jobs, key=lambda job: -sizes[job]):
+        rank_of[job] = loads.index(min(loads))
+        loads[rank_of[job]] += sizes[job] + 1
+    return [[job for job in jobs if rank_of[job] == rank] for rank in range(count)]
+
+
+def _plan_notes(plan: Plan, pending: list[Job], ledger: Ledger) -> list[str]:
+    notes = []
+    if plan.strays:
+        names = ", ".join(path.name for path in plan.strays[:5])
+        more = ", …" if len(plan.strays) > 5 else ""
+        notes.append(f"skipped {len(plan.strays)} file(s) of other types: {names}{more}")
+    earlier = [(job, ledger.record_of(job)) for job in pending]
+    if redone := sum(bool(record and record["input"] == str(job.input)) for job, record in earlier):
+        notes.append(f"redoing {redone} earlier result(s) whose input or settings changed")
+    return notes

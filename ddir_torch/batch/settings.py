@@ -1,0 +1,125 @@
+"""What a run is asked to do, and the description of it that the report stores."""
+
+import dataclasses
+import hashlib
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+Location = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deblurring:
+    """Remove a Gaussian blur of `sigma` pixels, or the blur of `psf` (a file or an array).
+
+    `psf_name` picks an array in a .mat file that holds several. `boundary` is that of `Blur`.
+    """
+
+    sigma: float | None = None
+    psf: Location | np.ndarray | torch.Tensor | None = None
+    psf_name: str | None = None
+    boundary: str = "open"
+
+    def __post_init__(self) -> None:
+        if (self.sigma is None) == (self.psf is None):
+            raise ValueError("give the blur as either --sigma or --psf, and not both")
+        if self.sigma is not None and not 0 < self.sigma <= 1000:
+            raise ValueError(f"sigma must be above 0 and at most 1000 pixels, not {self.sigma}")
+        if self.psf_name is not None and not isinstance(self.psf, str | os.PathLike):
+            raise ValueError("--psf-name picks an array in a .mat file, so it needs --psf FILE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tomography:
+    """Reconstruct the slices of parallel-beam scans.
+
+    angles: degrees, as a sequence, a file, or "START:STOP[:COUNT]" with STOP left out. By
+        default an HDF5 scan's own, and "0:180" for sinograms.
+    center: the rotation axis in detector cells from 0. By default it is found in each scan.
+    every: use every n-th projection.
+    size: the slices' side in pixels; by default the number of detector cells.
+    squared: the data are squared line integrals (phase retrieval).
+    fbp: use filtered back-projection, not an iterative method.
+    """
+
+    angles: Location | Sequence[float] | np.ndarray | torch.Tensor | None = None
+    center: float | None = None
+    every: int = 1
+    size: int | None = None
+    squared: bool = False
+    fbp: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in (("every", self.every), ("size", self.size)):
+            if value is not None and value < 1:
+                raise ValueError(f"{name} must be 1 or more, not {value}")
+        if self.center is not None and not math.isfinite(self.center):
+            raise ValueError(f"center must be a finite number, not {self.center}")
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The arguments that a run hands to `reconstruct`, in the files' own units."""
+
+    method: Any
+    denoiser: Callable[..., torch.Tensor] | None
+    noise_std: float | None
+    bounds: tuple[float | None, float | None] | None
+    max_iterations: int | None
+
+    def __post_init__(self) -> None:
+        if self.noise_std is not None and not 0 <= self.noise_std < math.inf:
+            raise ValueError(f"the noise's deviation must be 0 or more, not {self.noise_std}")
+        if self.max_iterations is not None and self.max_iterations < 1:
+            raise ValueError(f"the iteration limit must be 1 or more, not {self.max_iterations}")
+        given = [bound for bound in self.bounds or () if bound is not None]
+        if not all(map(math.isfinite, given)) or given != sorted(set(given)):
+            raise ValueError(f"bounds must be finite, with low below high, not {self.bounds}")
+
+
+@contextmanager
+def named_errors(subject: str) -> Iterator[None]:
+    """Say which file of the settings a reader's error is about."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{subject}: {getattr(error, 'strerror', None) or error}") from error
+
+
+def describe(value: Any) -> Any:
+    """A JSON value that is the same in every process, and differs when `value` does."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, tuple | list):
+        return [describe(item) for item in value]
+    if isinstance(value, dict):
+        return {str(name): describe(item) for name, item in value.items()}
+    if isinstance(value, torch.Tensor):
+        value = value.detach().to("cpu", torch.float64).numpy()
+    if isinstance(value, np.ndarray):
+        return {"shape": list(value.shape), "digest": digest(value.tobytes())}
+    if isinstance(value, torch.nn.Module):
+        constants = {
+            name: item
+            for name, item in vars(value).items()
+            if isinstance(item, int | float | str) and name != "training" and name[0] != "_"
+        }
+        state = repr([str(value), describe(dict(value.state_dict()))])
+        return {"name": type(value).__name__, **constants, "digest": digest(state.encode())}
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"name": type(value).__name__, **describe(fields)}
+    return getattr(value, "__qualname__", type(value).__name__)
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
