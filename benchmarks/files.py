@@ -1,0 +1,149 @@
+"""Time and peak memory of the whole `ddir` command, each run in a process of its own.
+
+python benchmarks/files.py [PART...] [--device cuda] [--small]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tifffile
+from PIL import Image
+from scipy import ndimage
+from skimage import data as samples
+
+SIGMA = 1.5
+DDIR = ("-m", "ddir_torch")
+
+# A child's peak memory starts from its parent's size, so a small launcher stands in between.
+LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+
+Rows = Iterator[tuple[str, Cost]]
+
+
+def measure(*arguments: object, environment: dict[str, str] | None = None) -> Cost:
+    command = [sys.executable, "-S", "-c", LAUNCHER, sys.executable, *map(str, arguments)]
+    start = time.perf_counter()
+    run = subprocess.run(
+        command, env=os.environ | (environment or {}), capture_output=True, text=True, check=False
+    )
+    seconds = time.perf_counter() - start
+    if run.returncode:
+        raise SystemExit(f"{' '.join(command[5:])} failed:\n{run.stderr}")
+    return Cost(seconds, int(run.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9)
+
+
+def photograph(height: int, width: int, colour: bool = False, seed: int = 0) -> np.ndarray:
+    """A sample photograph, mirrored out to any size, blurred, with 1% noise, in 8 bits."""
+    scene = samples.astronaut() if colour else samples.camera()[..., None]
+    scene = ndimage.gaussian_filter(scene.astype(np.float32), SIGMA, axes=(0, 1))
+    scene = np.pad(scene, [(0, height), (0, width), (0, 0)], "symmetric")[:height, :width]
+    noise = np.random.default_rng(seed).standard_normal(scene.shape, np.float32)
+    return (scene + 2.55 * noise).round().clip(0, 255).astype(np.uint8).squeeze()
+
+
+class Benchmark:
+    def __init__(self, folder: Path, device: str, shrink: int) -> None:
+        self.folder, self.device, self.shrink = folder, device, shrink
+
+    def deblur(self, source: Path) -> Cost:
+        output = tempfile.mkdtemp(dir=self.folder)
+        return measure(
+            *DDIR, "deblur", source, "-o", output, "--sigma", SIGMA, "--device", self.device
+        )
+
+    def one_file(
+        self, name: str, height: int, width: int, colour: bool = False
+    ) -> tuple[str, Cost]:
+        pixels = photograph(height // self.shrink, width // self.shrink, colour)
+        Image.fromarray(pixels).save(self.folder / name)
+        size = "×".join(map(str, pixels.shape[:2]))
+        return f"one {size} {'colour' if colour else 'grey'} file", self.deblur(self.folder / name)
+
+    def help(self) -> Rows:
+        yield "`ddir --help`", min(measure(*DDIR, "--help") for _ in range(3))
+
+    def demo(self) -> Rows:
+        def demo_with(cache: str) -> Cost:
+            caches = {"XDG_CACHE_HOME": cache, "MPLCONFIGDIR": cache}
+            return measure(*DDIR, "demo", "-o", self.folder, environment=caches)
+
+        caches = [tempfile.mkdtemp(dir=self.folder) for _ in range(3)]
+        yield "`import torch`", min(measure("-c", "import torch") for _ in caches)
+        yield "`ddir demo`, empty caches", min(map(demo_with, caches))
+        yield "`ddir demo`, again", min(map(demo_with, caches))
+
+    def megapixel(self) -> Rows:
+        yield self.one_file("megapixel.png", 1000, 1000)
+
+    def files(self) -> Rows:
+        side = 256 // self.shrink
+        for count in (128 // self.shrink, 1280 // self.shrink):
+            (folder := self.folder / f"{count} files").mkdir()
+            for number in range(count):
+                Image.fromarray(photograph(side, side, seed=number)).save(folder / f"{number}.png")
+            yield f"{count} grey files of {side}×{side}", self.deblur(folder)
+
+    def pages(self) -> Rows:
+        side = 256 // self.shrink
+        for count in (128 // self.shrink, 1280 // self.shrink):
+            stack = np.stack([photograph(side, side, seed=number) for number in range(count)])
+            tifffile.imwrite(self.folder / "stack.tif", stack)
+            yield (
+                f"a stack of {count} pages of {side}×{side}",
+                self.deblur(self.folder / "stack.tif"),
+            )
+
+    def pixels(self) -> Rows:
+        yield self.one_file("small.tif", 2000, 2000)
+        yield self.one_file("large.tif", 5000, 8000)
+
+    def colour(self) -> Rows:
+        yield self.one_file("colour.tif", 4000, 6000, colour=True)
+
+
+PARTS: dict[str, Callable[[Benchmark], Rows]] = {
+    name: getattr(Benchmark, name)
+    for name in ("help", "demo", "megapixel", "files", "pages", "pixels", "colour")
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--small", action="store_true", help="tiny inputs, to check the script")
+    asked = parser.parse_args()
+    if unknown := set(asked.parts) - set(PARTS):
+        parser.error(f"unknown part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    print("| part | work | seconds | peak host memory, GB |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark = Benchmark(Path(folder), asked.device, 16 if asked.small else 1)
+        benchmark.one_file("warm-up.png", 512, 512)  # compiles the kernels
+        for part in asked.parts or PARTS:
+            for work, cost in PARTS[part](benchmark):
+                print(
+                    f"| {part} | {work} | {cost.seconds:.2f} | {cost.gigabytes:.2f} |", flush=True
+                )
+
+
+if __name__ == "__main__":
+    main()

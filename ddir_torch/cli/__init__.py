@@ -1,0 +1,50 @@
+"""The `ddir` command. Its modules import torch inside their functions, so that help is quick."""
+
+import os
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from ddir_torch.cli.ct import ct
+from ddir_torch.cli.deblur import deblur
+from ddir_torch.cli.demo import demo
+from ddir_torch.cli.messages import say
+
+app = typer.Typer(
+    help="Restore blurred images and reconstruct CT scans, with nothing to tune.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command()(demo)
+app.command()(deblur)
+app.command()(ct)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 0 if all is done, 1 if some is not, 2 for wrong usage."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            return app(arguments, prog_name="ddir", standalone_mode=False) or 0
+        except OSError as error:
+            where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+            say(f"error: {where}{error.strerror or error}")
+            return 1
+        except ValueError as error:
+            say(f"error: {error}")
+            return 2
+        except Exception as error:
+            # The parser's errors: their class has moved between versions of typer.
+            if not hasattr(error, "format_message"):
+                raise
+            message = error.format_message()
+            if message.startswith("Usage:"):  # no command was given
+                typer.echo(message, err=True)
+            else:
+                say(f"error: {message}")
+                say(f"See {getattr(getattr(error, 'ctx', None), 'command_path', 'ddir')} --help.")
+            return 2
