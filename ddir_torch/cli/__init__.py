@@ -10,6 +10,7 @@ from ddir_torch.cli.ct import ct
 from ddir_torch.cli.deblur import deblur
 from ddir_torch.cli.demo import demo
 from ddir_torch.cli.messages import say
+from ddir_torch.cli.reproduce import reproduce
 
 app = typer.Typer(
     help="Restore blurred images and reconstruct CT scans, with nothing to tune.",
@@ -22,6 +23,7 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(deblur)
 app.command()(ct)
+app.command()(reproduce)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -19,6 +19,7 @@ from ..solver.result import Result, Status
 from .entries import Baseline, Entry, as_runner
 
 Row = dict[str, Any]
+DETAILS = ("truth", "data", "reconstruction", "residual_curve", "error_curve")
 
 
 class _Batch(NamedTuple):
@@ -177,11 +178,10 @@ def _rows(
                 "seconds": seconds,
             }
             if details:
-                row |= {"truth": truth, "data": batch.data[i, j], "reconstruction": image}
                 history = result.history if result else None
-                curves = (history.residual_norm, history.error) if history else (None, None)
-                for key, curve in zip(("residual_curve", "error_curve"), curves, strict=True):
-                    row[key] = None if curve is None else curve[i, j, : row["iterations"] + 1]
+                whole = (history.residual_norm, history.error) if history else (None, None)
+                curves = (c if c is None else c[i, j, : row["iterations"] + 1] for c in whole)
+                row.update(zip(DETAILS, (truth, batch.data[i, j], image, *curves), strict=True))
             yield row
 
 
