@@ -246,6 +246,22 @@ def test_floats_are_not_clipped(dtype):
     assert list(to_file_type(np.array([-3.5, 700], np.float32), np.dtype(dtype))) == [-3.5, 700]
 
 
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".npy"])
+def test_a_write_that_the_system_cuts_short_is_never_taken_for_whole(tmp_path, suffix):
+    resource = pytest.importorskip("resource")
+    np.save(tmp_path / "a.npy", random_pixels((30, 30)))
+    target = copy(tmp_path / "a.npy", suffix)
+    size, limits = target.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)
+    target.unlink()
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size - 5, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            copy(tmp_path / "a.npy", suffix)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not target.exists()
+
+
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     def write_half():
         with atomic_write(tmp_path / "a") as file:

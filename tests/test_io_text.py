@@ -74,6 +74,7 @@ def test_any_table_survives_any_dialect(tmp_path_factory, rows, dialect):
         ("1\t2\t3\n4\t\t6", "line 2: '' is not a number"),
         ("1,2,3\n#REF!,5,6", "line 2: '#REF!' is not a number"),
         ("1,2,3\n4,nan,6", "line 2: 'nan' is not a number"),
+        ("BM\0\0\0\0\1\0", "not a text file"),
         ("only words", "no rows of numbers"),
     ],
 )

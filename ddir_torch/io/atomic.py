@@ -1,11 +1,19 @@
 """Files that appear whole or not at all."""
 
 import hashlib
+import io
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+
+class _CheckedFile(io.BufferedWriter):
+    """Hides its descriptor. Given one, NumPy and Pillow write to it and can miss a full disk."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
 
 
 @contextmanager
@@ -19,10 +27,10 @@ def atomic_write(
     partial = path.with_name(f".ddir-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with partial.open("wb") as file:
+        with io.FileIO(partial, "w") as raw, _CheckedFile(raw) as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            os.fsync(raw.fileno())
         if before_rename:
             before_rename(partial)
         partial.replace(path)

@@ -32,7 +32,10 @@ def read_table(path: Path, fits: Callable[[np.ndarray], bool] = lambda values: T
     A comma may part columns or mark decimals. Where both readings work, `fits` may rule one out;
     if it does not, the file is refused.
     """
-    heading, lines = _split_heading(_decode(path.read_bytes()))
+    content = _decode(path.read_bytes())
+    if re.search(r"[\x00-\x08]", content):
+        raise ValueError("is not a text file, and its suffix names no other known format")
+    heading, lines = _split_heading(content)
     body = "\n".join(text for _, text in lines)
     if ";" in body.replace(";\n", "\n").rstrip(";") or "\t" in body:
         dialects = [(";" if ";" in body and "\t" not in body else "\t", True)]
