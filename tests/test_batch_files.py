@@ -139,10 +139,13 @@ def test_an_error_in_the_solver_fails_only_its_own_file(solver):
     assert sorted(os.listdir("out")) == ["0.npy", "3.npy", "ddir-report.jsonl"]
 
 
-@pytest.mark.parametrize("scene", [samples.camera()[:400, 60:460], samples.chelsea()[:200, :330]])
-def test_tiles_match_the_whole_with_one_noise_estimate(scene, solver):
+@pytest.mark.parametrize(
+    ("scene", "boundary"),
+    [(samples.camera()[:400, 60:460], "open"), (samples.chelsea()[:200, :330], "symmetric")],
+)
+def test_tiles_match_the_whole_with_one_noise_estimate(scene, boundary, solver):
     np.save("large.npy", blurred(scene, 1.5))
-    task, channels = Deblurring(sigma=1.5), scene[0, 0].size
+    task, channels = Deblurring(sigma=1.5, boundary=boundary), scene[0, 0].size
     [whole] = run("large.npy", "whole.npy", task).records
     [tiled] = run("large.npy", "tiled.npy", task, memory_gb=room_for(channels * 200**2)).records
     assert tiled["tiles"] == len(solver.shapes) - 1 > 1
@@ -238,9 +241,15 @@ def test_only_its_own_untouched_results_are_replaced_unasked():
     assert run(noise_std=2, overwrite=True).up_to_date == 3
     assert np.load("out/0.npy").shape == (32, 32)
 
+
+def test_another_input_with_the_same_name_size_and_time_is_not_mistaken_for_the_first():
+    shutil.copy("in/1.npy", "0.npy")
+    shutil.copystat("in/0.npy", "0.npy")
     assert not run("in/0.npy", "one.npy").failed
-    assert run("in/1.npy", "one.npy").failed
+    assert run("0.npy", "one.npy").failed
     assert run("in/0.npy", "one.npy").up_to_date == 1
+    report = run("0.npy", "one.npy", overwrite=True)
+    assert [json.loads(report.path.read_text())] == report.records
 
 
 def test_a_result_survives_its_input_going_bad_and_is_redone_once_that_is_mended():

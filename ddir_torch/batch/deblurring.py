@@ -1,5 +1,6 @@
 """Deblurring the pages of image files, whole or in tiles."""
 
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -26,7 +27,7 @@ from ddir_torch.batch.task import (
 from ddir_torch.io import images
 from ddir_torch.io.header import Header, to_file_type
 from ddir_torch.io.psf import read_psf
-from ddir_torch.solver.noise import fit_noise
+from ddir_torch.solver.noise import NoiseModel, fit_noise
 
 _ROUNDING_NOISE = 12**-0.5
 _NOISE_CROP_SIDE = 256
@@ -45,8 +46,7 @@ class DeblurringTask:
         self._solver, self._budget, self._max_pixels = solver, budget, max_pixels
         psf, self.notes = _kernel(asked, max_pixels)
         self._blur = ddir.Blur(psf.float(), asked.boundary).to(solver.device)
-        # The scene goes on beyond a tile's edge, whatever it does at the picture's.
-        self._tile_blur = ddir.Blur(psf.float(), "open").to(solver.device)
+        self._open_blur = ddir.Blur(psf.float(), "open").to(solver.device)
         self._overlap = 32 + 2 * max(psf.shape)
         self.settings = {
             "task": "deblur",
@@ -117,24 +117,15 @@ class DeblurringTask:
         rows, columns = (tiles.spans(length, side, self._overlap) for length in page.shape[:2])
         noise = None
         if self._solver.options.noise_std is None:
-            noise = fit_noise(self._tile_blur, self._solver.tensor([_crops(colours)], unit))
+            noise = fit_noise(self._open_blur, self._solver.tensor([_crops(colours)], unit))
         parts: list[Solution] = []
 
         def solved_tiles() -> Iterator[np.ndarray]:
-            for row in rows:
-                for column in columns:
-                    data = self._solver.tensor([colours[row.pixels, column.pixels]], unit)
-                    [tile] = self._solver(
-                        self._tile_blur if len(rows) * len(columns) > 1 else self._blur,
-                        data,
-                        image_unit=unit,
-                        data_unit=unit,
-                        noise_std=noise.std if noise else None,
-                        weights=self._solver.photon_weights(noise, data) if noise else None,
-                    )
-                    parts.append(replace(tile, pixels=np.empty(0)))
-                    advance(1 / (len(rows) * len(columns)))
-                    yield tile.pixels
+            for row, column in itertools.product(rows, columns):
+                tile = self._solve_tile(colours, (row.pixels, column.pixels), unit, noise)
+                parts.append(replace(tile, pixels=np.empty(0)))
+                advance(1 / (len(rows) * len(columns)))
+                yield tile.pixels
 
         pixels = _assemble(page, tiles.blend(rows, columns, solved_tiles()), kind)
         record = combine([part.record for part in parts]) | {"tiles": len(parts)}
@@ -142,6 +133,40 @@ class DeblurringTask:
         for name in ("delta", "residual_norm"):  # count the overlaps once
             record[name] *= math.sqrt(page.shape[0] * page.shape[1] / covered)
         return Solution(pixels, record, parts[len(parts) // 2].residuals)
+
+    def _solve_tile(
+        self,
+        colours: np.ndarray,
+        window: tuple[slice, slice],
+        unit: float,
+        noise: NoiseModel | None,
+    ) -> Solution:
+        data = self._solver.tensor([colours[window]], unit)
+        weights = self._solver.photon_weights(noise, data) if noise else None
+        blur = self._blur
+        if blur.boundary == "circular" and data.shape[-2:] != colours.shape[:2]:
+            blur = self._open_blur  # the far edge lies in another tile
+        elif blur.boundary != "open":
+            # The boundary rule is false where the tile was cut, so ignore the data it reaches.
+            inside = tuple(
+                slice(reach if part.start else 0, -reach if part.stop < length else None)
+                for part, length, reach in zip(
+                    window, colours.shape, (side // 2 + 1 for side in blur.psf.shape), strict=False
+                )
+            )
+            trusted = torch.zeros_like(data)
+            trusted[(..., *inside)] = 1
+            weights = trusted if weights is None else trusted * weights
+        [tile] = self._solver(
+            blur,
+            data,
+            image_unit=unit,
+            data_unit=unit,
+            noise_std=noise.std if noise else None,
+            weights=weights,
+            initial=data,
+        )
+        return tile
 
 
 def _kernel(asked: Deblurring, max_pixels: int) -> tuple[torch.Tensor, list[str]]:

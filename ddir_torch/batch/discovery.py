@@ -70,7 +70,7 @@ def _mirror(
         if _identity(source) == _identity(target):
             raise ValueError(f"the output {target} is an input folder; choose another")
         for path in _walk(source, avoid={_identity(target)}):
-            if path.suffix.lower() not in suffixes:
+            if path.suffix.lower() not in suffixes and not path.is_dir():
                 strays.append(path)
             elif _identity(path) not in left_out:
                 relative = path.relative_to(source)
@@ -112,7 +112,7 @@ def _walk(folder: Path, avoid: set[tuple[int, int] | None]) -> Iterator[Path]:
             if os.access(path, os.R_OK | os.X_OK):
                 yield from _walk(path, above)
             else:
-                yield path  # named as skipped
+                yield path  # it fails by name, as a bad file does
 
 
 def _refuse_to_overwrite(inputs: list[Path], jobs: list[Job]) -> None:

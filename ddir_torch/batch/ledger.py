@@ -18,7 +18,10 @@ from filelock import FileLock, Timeout
 
 from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.report import FAILED, REPORT_VERSION, Record
+from ddir_torch.batch.settings import digest
 from ddir_torch.io.atomic import atomic_write
+
+_SAMPLE_BYTES = 2**16
 
 
 def stamp(path: Path) -> dict[str, int] | None:
@@ -27,6 +30,18 @@ def stamp(path: Path) -> dict[str, int] | None:
     except OSError:
         return None
     return {"bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+
+
+def input_stamp(path: Path) -> dict[str, Any] | None:
+    """With a digest of the start, middle and end, as a camera's files can share size and time."""
+    if not path.is_file() or (found := stamp(path)) is None:
+        return None
+    content = b""
+    with suppress(OSError), path.open("rb") as file:
+        for share in (0, 0.5, 1):
+            file.seek(int(share * max(0, found["bytes"] - _SAMPLE_BYTES)))
+            content += file.read(_SAMPLE_BYTES)
+    return {**found, "digest": digest(content)}
 
 
 class Ledger:
@@ -67,7 +82,7 @@ class Ledger:
             and record["status"] != FAILED
             # By name, not path: the inputs may have moved, or be mounted elsewhere.
             and Path(record["input"]).name == job.input.name
-            and record["input_stamp"] == stamp(job.input)
+            and record["input_stamp"] == input_stamp(job.input)
             and record["settings"] == settings
             and (not plot or (record["plot"] is not None and job.plot.exists()))
         )
@@ -82,19 +97,18 @@ class Ledger:
     def merge(self) -> None:
         """Fold the journals into the report. No rank may be writing."""
         journals = sorted(self.work.glob("journal-*.jsonl"))
-        latest: dict[tuple[str, str], Record] = {}
-        self._record_of_file = {}
-        for record in (record for path in (self.report, *journals) for record in _read(path)):
-            output, key = record["output"], (record["output"], record["input"])
-            present = stamp(self.report.parent / output)
-            if present and present == record["output_stamp"]:
-                if replaced := self._record_of_file.get(output):
-                    latest.pop((output, replaced["input"]), None)
-                self._record_of_file[output] = latest[key] = record
-            elif record["status"] == FAILED or (
-                key not in latest or latest[key] is not self._record_of_file.get(output)
-            ):
-                latest[key] = record
+        records = [record for path in (self.report, *journals) for record in _read(path)]
+        self._record_of_file = {
+            record["output"]: record
+            for record in records
+            if record["output_stamp"]
+            and record["output_stamp"] == stamp(self.report.parent / record["output"])
+        }
+        # A file's own record replaces those of the results that were there before it.
+        others = [
+            r for r in records if r["status"] == FAILED or r["output"] not in self._record_of_file
+        ]
+        latest = {(r["output"], r["input"]): r for r in (*others, *self._record_of_file.values())}
         if journals:
             with atomic_write(self.report) as file:
                 file.writelines(_line(latest[key]) for key in sorted(latest))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.display import Display
-from ddir_torch.batch.ledger import Ledger, stamp
+from ddir_torch.batch.ledger import Ledger, input_stamp, stamp
 from ddir_torch.batch.memory import free_host_memory, is_out_of_memory
 from ddir_torch.batch.report import FAILED, REPORT_VERSION, Record, combine, outcome
 from ddir_torch.batch.spool import Spool
@@ -20,7 +20,15 @@ from ddir_torch.batch.task import Solution, Source, Task
 from ddir_torch.io import images, plain
 from ddir_torch.io.atomic import atomic_write
 
-_OUTCOME_FIELDS = "iterations noise_std delta residual_norm masked tiles seconds".split()  # noqa: SIM905
+_OUTCOME_FIELDS = (
+    "iterations",
+    "noise_std",
+    "delta",
+    "residual_norm",
+    "masked",
+    "tiles",
+    "seconds",
+)
 _PAGES_IN_MEMORY = 3  # one being read, and one before and after solving
 
 
@@ -30,7 +38,7 @@ class Output:
 
     job: Job
     source: Source
-    input_stamp: dict[str, int] | None
+    input_stamp: dict[str, Any] | None
     spool: Spool | None
     missing: set[int] = field(default_factory=set)
     failed: bool = False
@@ -58,16 +66,18 @@ class Outputs:
 
     def begin(self, job: Job, task: Task) -> Output:
         """Check all that can be checked before the work, and see which pages are done."""
-        input_stamp, source = stamp(job.input), task.open(job.input)
+        if job.input.exists() and not job.input.is_file():
+            raise ValueError("is neither a regular file nor a folder that may be read")
+        read_at, source = input_stamp(job.input), task.open(job.input)
         header = source.output
         images.check_writable(job.output, header)
         self._check_may_write(job)
         page_bytes = header.height * header.width * header.samples * header.dtype.itemsize
         if page_bytes > 2**26 and _PAGES_IN_MEMORY * page_bytes > free_host_memory():
             raise ValueError(f"its pages of {page_bytes / 1e9:.1f} GB do not fit the free memory")
-        output = Output(job, source, input_stamp, None, set(range(header.page_count)))
+        output = Output(job, source, read_at, None, set(range(header.page_count)))
         if header.page_count > 1:
-            origin = [job.input.name, input_stamp, self.settings, self.plot]
+            origin = [job.input.name, read_at, self.settings, self.plot]
             spool = output.spool = Spool(self.ledger.work, self.ledger.output_name(job), origin)
             # One page is always solved, so that the notes, the plot and the write all follow.
             done = {index for index in output.missing if spool.has(index)} - {output.plotted_page}
@@ -100,7 +110,10 @@ class Outputs:
             ) from error
 
     def fail(self, job: Job, error: Exception) -> None:
-        record = self._record(job, stamp(job.input)) | {"status": FAILED, "error": _cause(error)}
+        record = self._record(job, input_stamp(job.input)) | {
+            "status": FAILED,
+            "error": _cause(error),
+        }
         if self._is_ours(job):  # an earlier result stays, and stays ours to replace
             record["output_stamp"] = stamp(job.output)
         self.ledger.append(record)
@@ -117,7 +130,7 @@ class Outputs:
         if record["masked"]:
             record["notes"].append(f"masked {record['masked']} unusable sample(s)")
         if record["tiles"] > 1:
-            record["notes"].append(f"solved in {record['tiles']} tiles, with the open boundary")
+            record["notes"].append(f"solved in {record['tiles']} tiles")
 
         def vouch_for(finished: Path) -> None:
             self._check_may_write(job)
@@ -136,7 +149,7 @@ class Outputs:
         record = self.ledger.record_of(job)
         if record is None or record["output_stamp"] != stamp(job.output):
             return False
-        return record["input"] == str(job.input) or record["input_stamp"] == stamp(job.input)
+        return record["input"] == str(job.input) or record["input_stamp"] == input_stamp(job.input)
 
     def _check_may_write(self, job: Job) -> None:
         if job.output.is_dir():
@@ -144,7 +157,7 @@ class Outputs:
         if os.path.lexists(job.output) and not (self.overwrite or self._is_ours(job)):
             raise ValueError(f"{job.output} already exists; add --overwrite to replace it")
 
-    def _record(self, job: Job, input_stamp: dict[str, int] | None) -> Record:
+    def _record(self, job: Job, read_at: dict[str, Any] | None) -> Record:
         return {
             "version": REPORT_VERSION,
             "name": job.name,
@@ -157,7 +170,7 @@ class Outputs:
             "input": str(job.input),
             "output": self.ledger.output_name(job),
             "plot": None,
-            "input_stamp": input_stamp,
+            "input_stamp": read_at,
             "output_stamp": None,
             "settings": self.settings,
             "device": self.device,
@@ -174,8 +187,7 @@ class Outputs:
 
 
 def is_disk_full(error: OSError) -> bool:
-    # NumPy, and so tifffile, reports a short write in words alone.
-    return error.errno in (errno.ENOSPC, errno.EDQUOT) or "requested and" in str(error)
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def _cause(error: Exception) -> str:

@@ -72,6 +72,7 @@ def reconstruct_files(
     with _explained_full_disk(output), ExitStack() as cleanup:
         if device.type == "cuda":
             cleanup.enter_context(torch.cuda.device(device))
+        ranks.gather(None)  # connect first, so that the others notice if rank 0 gives up
         shared = None
         if ranks.rank == 0:
             plan = make_plan(_paths(inputs), os.fspath(output), worker.suffixes, _files_of(task))

@@ -94,6 +94,7 @@ class Solver:
         data_unit: float,
         weights: torch.Tensor | None = None,
         noise_std: torch.Tensor | float | None = None,
+        initial: torch.Tensor | None = None,
     ) -> list[Solution]:
         """Solve a batch. The solutions' pixels are (H, W, C), float32, and in `image_unit`s."""
         options, start = self.options, time.perf_counter()
@@ -105,6 +106,7 @@ class Solver:
             data,
             noise_std=noise_std,
             weights=weights,
+            initial=initial,
             method=options.method,
             denoiser=options.denoiser,
             bounds=None if low is None and high is None else (low, high),
