@@ -136,6 +136,12 @@ def test_a_scan_beside_a_sinogram_of_the_same_name(tmp_path):
     assert tifffile.imread("out/a.tif").shape == (68, 68)
 
 
+def test_three_slices_that_tifffile_tagged_as_colour_planes_are_slices():
+    tifffile.imwrite("a.tif", NOISY, photometric="rgb", planarconfig="separate")
+    assert ct("a.tif", "a.npy", "-o", "out", "--method", "fbp") == 0
+    np.testing.assert_allclose(tifffile.imread("out/a.tif"), np.load("out/a.npy"), atol=1e-6)
+
+
 def test_every_nth_projection():
     np.save("few.npy", NOISY[:, ::3])
     assert ct("a.npy", "-o", "b.npy", "--every", 3, "--center", 34, "--method", "fbp") == 0

@@ -111,6 +111,14 @@ def test_grey_pages_are_solved_each_on_its_own(tmp_path, pages):
     assert [page["noise_std"] / 65535 for page in record["pages"]] == pytest.approx(levels, rel=0.2)
 
 
+def test_four_planes_tagged_as_colour_get_a_note(capsys):
+    planes = np.stack([as_type(blurred(GREY))] * 4)
+    tifffile.imwrite("a.tif", planes, photometric="rgb", planarconfig="separate")
+    assert deblur("a.tif", "-o", "b.tif") == 0
+    assert "if the planes are pages" in capsys.readouterr().err
+    assert list((tifffile.imread("b.tif") == planes).all(axis=(1, 2))) == [False] * 3 + [True]
+
+
 def test_the_psf_applies_to_a_rotated_jpeg_as_it_is_shown():
     smeared = as_type(ndimage.uniform_filter1d(GREY, 7, axis=1))
     tags = Image.Exif()

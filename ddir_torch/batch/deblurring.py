@@ -64,6 +64,11 @@ class DeblurringTask:
                 f"a noise deviation of {noise_std:g} is below the rounding of a {header.dtype} "
                 "file; its unit is the file's grey level, not the 0–1 scale"
             )
+        if header.planar and header.extras:
+            notes.append(
+                "its tags say colour planes with alpha, so the last plane is left as it is; "
+                "if the planes are pages, save it with photometric='minisblack'"
+            )
         return Source(header, lambda indices: self._problems(path, header, indices), notes)
 
     def solve(self, problems: list[Problem], advance: Callable[[float], None]) -> list[Solution]:

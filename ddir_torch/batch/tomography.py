@@ -123,7 +123,7 @@ class TomographyTask:
 
     def _open_scan(self, path: Path, notes: list[str]) -> _Scan:
         angles = self._angles
-        read: Callable[[Sequence[int]], Iterator[np.ndarray]]
+        shape: tuple[int, ...]
         if path.suffix.lower() in exchange.SUFFIXES:
             if self._asked.squared:
                 raise ValueError("holds raw counts; --squared is for sinograms in TIFF or .npy")
@@ -133,13 +133,11 @@ class TomographyTask:
             read = functools.partial(exchange.read_sinograms, path)
         else:
             header = images.read_header(path)
-            if header.samples > 1:
+            if header.samples > 1 and not header.planar:
                 raise ValueError(f"has {header.samples} channels, but a sinogram is grey")
-            shape, projections, cells = header.stack_shape, header.height, header.width  # type: ignore[assignment]
-
-            def read(indices: Sequence[int]) -> Iterator[np.ndarray]:
-                return (page[..., 0] for page in images.read_pages(path, header, indices))
-
+            shape = header.stack_shape + ((header.samples,) if header.planar else ())
+            projections, cells = header.height, header.width
+            read = functools.partial(_read_planes, path, header)
         if angles is None:
             angles = sinograms.AngleRange(0, 180)
             notes.append(f"assumed {projections} even steps from 0° up to 180°; see --angles")
@@ -226,3 +224,9 @@ class TomographyTask:
                 slices.permute(0, 2, 3, 1).cpu().numpy(), residuals, strict=True
             )
         ]
+
+
+def _read_planes(path: Path, header: Header, indices: Sequence[int]) -> Iterator[np.ndarray]:
+    """A sinogram has no colours, so each plane of a page is a slice."""
+    pages = images.read_pages(path, header, [index // header.samples for index in indices])
+    return (page[..., i % header.samples] for i, page in zip(indices, pages, strict=True))

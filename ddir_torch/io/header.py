@@ -17,6 +17,7 @@ class Header:
     colours: int = 1
     extras: int = 0  # samples after the colours, such as alpha
     stack_shape: tuple[int, ...] = ()
+    planar: bool = False  # stored sample by sample, as tifffile saves 3 or 4 pages unless told
     model: Literal["grey", "inverted grey", "rgb", "cmyk"] = "grey"
     dpi: tuple[float, float] | None = None  # along x and y
     icc_profile: bytes | None = None

@@ -47,6 +47,7 @@ def read_header(path: Path) -> Header:
             colours=colours,
             extras=0 if expanded else first.samplesperpixel - colours,
             stack_shape=_stack_shape(tiff),
+            planar=first.axes.startswith("S"),
             model=model,
             dpi=(x * per_inch, y * per_inch) if per_inch and "XResolution" in first.tags else None,
             icc_profile=first.iccprofile,
