@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .denoisers.median import Median
     from .denoisers.tnrd import TNRD
     from .denoisers.total_variation import TotalVariation
+    from .experiments import sweep
     from .metrics import add_noise, psnr, relative_error, ssim
     from .operators.adjoint_check import check_adjoint
     from .operators.base import LinearOperator, Operator
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from .solver.preconditioned import PreconditionedDDIR
     from .solver.reconstruct import reconstruct
     from .solver.result import History, Result, Status
+    from .solver.wiener import wiener
 
 # Each name is imported on first use, so that `ddir --help` does not wait for torch.
 _EXPORTS = {
@@ -45,6 +47,8 @@ _EXPORTS = {
     "solver.preconditioned": ["PreconditionedDDIR"],
     "solver.reconstruct": ["reconstruct"],
     "solver.result": ["History", "Result", "Status"],
+    "solver.wiener": ["wiener"],
+    "experiments": ["sweep"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 
@@ -52,7 +56,7 @@ __all__ = [
     "DDIR", "TNRD", "Blur", "Downsample", "ExactDataDDIR", "Fourier", "History", "LinearOperator",
     "Mask", "Median", "Operator", "PnP", "PreconditionedDDIR", "Radon", "Reconstructor", "Result",
     "SquaredMagnitude", "Status", "TotalVariation", "add_noise", "check_adjoint", "estimate_noise",
-    "gaussian_psf", "psnr", "reconstruct", "relative_error", "ssim",
+    "gaussian_psf", "psnr", "reconstruct", "relative_error", "ssim", "sweep", "wiener",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

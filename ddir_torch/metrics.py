@@ -25,7 +25,8 @@ def add_noise(
     """
     check_images("clean", clean, allow_complex=True)
     levels = torch.as_tensor(relative_noise, dtype=torch.float64)
-    check_positive("relative_noise", levels.cpu(), or_zero=True)
+    for level in levels.flatten().tolist():
+        check_positive("relative_noise", level, or_zero=True)
     try:
         batch = torch.broadcast_shapes(levels.shape, clean.shape[:-3])
     except RuntimeError:

@@ -59,6 +59,8 @@ class TNRD(nn.Module):
 
     def forward(self, images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
         check_images("images", images)
+        if images.element_size() < 4:
+            return self(images.float(), sigma).to(images.dtype)
         weights = [w.to(images) for w in (self.filters, self.influence, self.reaction)]
         if sigma is None:
             sigma, weights = _STEP_SIGMA, [w[:1] for w in weights]

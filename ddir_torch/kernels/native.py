@@ -3,6 +3,7 @@
 The sources include no torch header, so each compiles in about a second and fits any torch version.
 """
 
+import atexit
 import ctypes
 import functools
 import hashlib
@@ -131,7 +132,9 @@ def _cache() -> Path:
             return folder
     except (OSError, RuntimeError):
         pass  # No writable home, as in some containers: compile once for each process.
-    return Path(tempfile.mkdtemp(prefix="ddir_torch-"))
+    folder = Path(tempfile.mkdtemp(prefix="ddir_torch-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 @functools.cache

@@ -1,7 +1,9 @@
 """What every forward model offers, and the generic ways to get it."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -58,6 +60,16 @@ class Operator(nn.Module):
 
         return bind_unknown(self, images, selection)
 
+    def _linearize(self, images: Tensor) -> tuple[Map, Map]:
+        """`jvp` and `vjp` at `images`, for many calls."""
+        return partial(self.jvp, images), partial(self.vjp, images)
+
+    def _with(self, **children: "Operator") -> Self:
+        """A shallow copy with other parts."""
+        twin = copy.copy(self)
+        twin._modules = {**self._modules, **children}
+        return twin
+
     def _least_block(self) -> int:
         """The fewest problems that a CPU should solve together."""
         return max(
@@ -96,7 +108,7 @@ class LinearOperator(Operator):
         """The multiple of Gᵀ data that fits the data best."""
         image = self.adjoint(data)
         fitted = as_batch(self(image))
-        scale = ratio(dot(fitted, as_batch(data)), squared_norm(fitted))
+        scale = ratio(dot(fitted, as_batch(data).to(fitted.dtype)), squared_norm(fitted))
         return (each(scale) * as_batch(image)).reshape(image.shape)
 
 

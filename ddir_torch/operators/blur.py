@@ -1,13 +1,13 @@
 """Convolution with a point-spread function."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..checks import as_real_tensor, check_images, check_positive
+from ..checks import as_real_tensor, check_count, check_images, check_positive
 from ..kernels.native import needs_gradient
 from ..kernels.padding import crop, pad
 from . import convolution
@@ -24,12 +24,19 @@ def gaussian_psf(sigma: float | Tensor, radius: int | None = None) -> Tensor:
 
     Gradients flow to a tensor `sigma`. Fix `radius` (by default 4σ) to keep the size as it changes.
     """
-    check_positive("sigma", sigma)
+    check_positive("sigma", sigma.item() if isinstance(sigma, Tensor) else sigma)
     sigma = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=torch.float64)
     radius = int(4 * sigma.item() + 0.5) if radius is None else radius
-    check_positive("radius", radius, or_zero=True)
+    check_count("radius", radius, least=0)
     taps = torch.exp(-0.5 * (torch.arange(-radius, radius + 1, device=sigma.device) / sigma) ** 2)
     return torch.outer(taps, taps) / taps.sum() ** 2
+
+
+class _Known(NamedTuple):
+    source: Tensor
+    version: int
+    values: Tensor
+    structure: Structure
 
 
 class Blur(LinearOperator):
@@ -61,8 +68,8 @@ class Blur(LinearOperator):
         else:
             self.register_buffer("psf", values)
         self.boundary = boundary
-        self._known: tuple[Tensor, int, Structure] | None = None
-        self._bound: tuple[Tensor, Structure, Convolution] | None = None
+        self._known: _Known | None = None
+        self._bound: tuple[Tensor, Convolution] | None = None
 
     def forward(self, images: Tensor) -> Tensor:
         check_images("images", images)
@@ -86,7 +93,7 @@ class Blur(LinearOperator):
 
     def _convolve(self, images: Tensor, shape: Any, *, transposed: bool) -> Tensor:
         if self._bound:
-            psf, _, plan = self._bound
+            psf, plan = self._bound
         else:
             psf = self._fit(flatten_batch("psf", self.psf, images.shape[:-3]), images)
             plan = convolution.plan(psf, self._structure(), self.boundary, tuple(shape))
@@ -105,32 +112,36 @@ class Blur(LinearOperator):
         return psf.to(images.device, torch.promote_types(images.dtype, torch.float32))
 
     def _structure(self) -> Structure:
-        """Read again only when the PSF has changed, since reading it stalls a GPU."""
+        """On a GPU, where reading the PSF stalls the device, it is read only after a change."""
         psf = self.psf
         if psf.requires_grad or psf.is_inference():  # the latter have no version
             return Structure.of(psf if needs_gradient(psf) else psf.detach())
-        if self._known is None or self._known[0] is not psf or self._known[1] != psf._version:
-            self._known = (psf, psf._version, Structure.of(psf))
-        return self._known[2]
+        known = self._known
+        if (
+            known is None
+            or known.source is not psf
+            or known.version != psf._version
+            or (psf.is_cpu and not torch.equal(known.values, psf))
+        ):
+            known = self._known = _Known(psf, psf._version, psf.clone(), Structure.of(psf))
+        return known.structure
 
     def _bind(self, images: Tensor, selection: Selection) -> "Blur":
         psf, structure = self._fit(selection.take("psf", self.psf), images), self._structure()
         height, width = self._frame(images).shape[-2:]
         plan = convolution.plan(psf, structure, self.boundary, (height, width))
         bound = copy.copy(self)
-        bound._bound = (psf, structure, plan)
+        bound._bound = (psf, plan)
         return bound
 
-    def _spectrum(self, images: Tensor) -> Spectrum:
+    def _spectrum(self, images: Tensor) -> Spectrum | None:
         assert self._bound is not None
-        psf, structure, _ = self._bound
-        return convolution.spectrum(
-            psf, structure, self.boundary, (images.shape[2], images.shape[3])
-        )
+        height, width = images.shape[-2:]
+        return convolution.spectrum(self._bound[0], self.boundary, (height, width))
 
     def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor:
         psf = self._fit(flatten_batch("psf", self.psf.detach(), data.shape[:-3]), data)
-        return convolution.transfer(psf, grid).abs().square()
+        return convolution.squared_magnitude(convolution.transfer(psf, grid))
 
     def _frame(self, images: Tensor) -> Tensor:
         return crop(images, convolution.margins_of(self.psf)) if self.boundary == "open" else images

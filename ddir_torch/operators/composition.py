@@ -1,13 +1,11 @@
 """One model after another."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from .base import LinearOperator, Map, Operator
 from .foreign import as_operator
 from .selection import Selection
-from .spectrum import Spectrum
+from .spectrum import Spectrum, as_preconditioner
 
 
 def compose(outer: Map, inner: Map) -> Operator:
@@ -38,8 +36,10 @@ class Composition(Operator):
         return compose(self.outer._bind(inner(images), selection), inner)
 
     def _spectrum(self, images: Tensor) -> Spectrum | None:
-        spectrum = self.inner._spectrum(images)
-        return spectrum and replace(spectrum, exact=False)
+        return as_preconditioner(self.inner._spectrum(images))
+
+    def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
+        return self.outer._transfer_power(data, grid)
 
     def _frame(self, images: Tensor) -> Tensor:
         return self.inner._frame(images)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..kernels import correlation, dct
 from ..kernels.padding import Margins, crop, fold, pad
 from .base import Map
-from .spectrum import Spectrum
+from .spectrum import Spectrum, exact_where
 
 _MOST_DIRECT_TAPS = 25
 _MOST_SEPARABLE_TAPS = 200  # of both axes together
@@ -26,17 +26,10 @@ class Structure:
     def of(cls, psf: Tensor) -> "Structure":
         if psf.requires_grad:  # its gradient has no such structure
             return cls()
-        psf = psf.reshape(-1, *psf.shape[-2:])
-        eps = torch.finfo(torch.promote_types(psf.dtype, torch.float32)).eps
-        tolerance = 8 * eps * psf.abs().amax((1, 2), keepdim=True)
-
-        def equals(other: Tensor) -> bool:
-            return bool(((psf - other).abs() <= tolerance).all())
-
+        psf = psf.reshape(-1, 1, *psf.shape[-2:]).to(torch.promote_types(psf.dtype, torch.float32))
         down, across = _factors(psf)
-        is_odd = psf.shape[1] % 2 == psf.shape[2] % 2 == 1
-        mirrored = is_odd and equals(psf.flip(1)) and equals(psf.flip(2))
-        return cls(equals(down[:, :, None] * across[:, None]), mirrored)
+        separable = _equal(psf, down[..., None] * across[..., None, :])
+        return cls(bool(separable.all()), bool(_is_mirrored(psf).all()))
 
 
 @dataclass(frozen=True)
@@ -85,18 +78,33 @@ def transfer(psf: Tensor, grid: tuple[int, int]) -> Tensor:
     return torch.fft.rfft2(psf, s=grid)
 
 
-def spectrum(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, int]) -> Spectrum:
-    """For images of `shape`."""
+def spectrum(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Spectrum | None:
+    """The FFT diagonalises a circular blur, and the cosine transform a mirrored one."""
     if boundary == "circular":
-        return Spectrum(transfer(psf, shape).abs().square(), shape, exact=True)
-    if boundary == "symmetric" and structure.mirrored:
-        waves = []
-        for length, taps in zip(shape, psf.shape[-2:], strict=True):
-            offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
-            waves.append(torch.cos(dct.frequencies(length, psf)[:, None] * offsets))
-        return Spectrum((waves[1] @ psf.mT @ waves[0].T).square(), None, exact=True)
-    grid = (correlation.fast_length(shape[0]), correlation.fast_length(shape[1]))
-    return Spectrum(transfer(psf, grid).abs().square(), grid, exact=False)
+        return Spectrum(squared_magnitude(transfer(psf, shape)), shape, exact=True)
+    if boundary != "symmetric" or psf.requires_grad:
+        return None
+    waves = []
+    for length, taps in zip(shape, psf.shape[-2:], strict=True):
+        offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
+        waves.append(torch.cos(dct.frequencies(length, psf)[:, None] * offsets))
+    cosine = Spectrum((waves[1] @ psf.mT @ waves[0].T).square(), None, exact=True)
+    return exact_where(cosine, _is_mirrored(psf))
+
+
+def squared_magnitude(values: Tensor) -> Tensor:
+    return values.real.square() + values.imag.square()
+
+
+def _is_mirrored(psf: Tensor) -> Tensor:
+    is_odd = psf.shape[-2] % 2 == psf.shape[-1] % 2 == 1
+    return _equal(psf, psf.flip(-2)) & _equal(psf, psf.flip(-1)) & is_odd
+
+
+def _equal(psf: Tensor, other: Tensor) -> Tensor:
+    """To rounding, for each problem."""
+    tolerance = 8 * torch.finfo(psf.dtype).eps * psf.abs().amax((2, 3), keepdim=True)
+    return ((psf - other).abs() <= tolerance).flatten(1).all(1)
 
 
 def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, int]) -> Convolution:

@@ -1,14 +1,12 @@
 """The phase-retrieval model."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from .base import Map, Operator
 from .foreign import as_operator
 from .selection import Selection
-from .spectrum import Spectrum
+from .spectrum import Spectrum, as_preconditioner
 
 
 class SquaredMagnitude(Operator):
@@ -31,17 +29,20 @@ class SquaredMagnitude(Operator):
         return self.operator.vjp(image, 2 * self.operator(image) * residual)
 
     def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
-        return 2 * (self.operator(image).conj() * self.operator.jvp(image, direction)).real
+        return self._linearize(image)[0](direction)
 
     def initial_guess(self, data: Tensor) -> Tensor:
         return self.operator.initial_guess(torch.relu(data).sqrt())
 
     def _bind(self, images: Tensor, selection: Selection) -> Operator:
-        return SquaredMagnitude(self.operator._bind(images, selection))
+        return self._with(operator=self.operator._bind(images, selection))
+
+    def _linearize(self, images: Tensor) -> tuple[Map, Map]:
+        twice, (push, pull) = 2 * self.operator(images), self.operator._linearize(images)
+        return (lambda d: (twice.conj() * push(d)).real), (lambda r: pull(twice * r))
 
     def _spectrum(self, images: Tensor) -> Spectrum | None:
-        spectrum = self.operator._spectrum(images)
-        return spectrum and replace(spectrum, exact=False)
+        return as_preconditioner(self.operator._spectrum(images))
 
     def _frame(self, images: Tensor) -> Tensor:
         return self.operator._frame(images)

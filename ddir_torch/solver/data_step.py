@@ -1,38 +1,63 @@
-"""The preconditioned data step: iterated Tikhonov, or Levenberg–Marquardt if G is not linear."""
+"""The default method's data step: iterated Tikhonov, or Levenberg–Marquardt if G is not linear."""
 
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import dot, each, ratio, squared_norm
+from ..kernels.vectors import descend, dot, each, ratio, squared_norm
 from .problem import Problem, State
+
+_MOST_STEPS = 30
+_LEAST_PROGRESS = 5e-3  # of δ², by which one conjugate-gradient step must lower the objective
 
 
 def data_step(
-    problem: Problem, state: State, anchor: Tensor, damping: Tensor, gain: Tensor, steps: int
+    problem: Problem, state: State, start: Tensor, anchor: Tensor, damping: Tensor, gain: Tensor
 ) -> Tensor:
-    """argmin ‖G(u) − v‖² + damping·‖u − anchor‖², with G linearised at the current image."""
-    operator, spectrum, image = problem.operator, problem.spectrum, state.image
-    downhill = each(damping) * (anchor - image) - operator.vjp(image, state.residual)
-    if spectrum is not None and spectrum.exact:
-        return image + spectrum.solve(downhill, damping)
+    """argmin ‖G(u) − v‖² + damping·‖u − anchor‖²: in closed form, or searched for from `start`."""
+    spectrum = problem.spectrum
+    if spectrum is None or spectrum.exact is False:
+        return _conjugate_gradients(problem, start, anchor, damping, gain)
+    # Solved for the change, whose rounding errors are as small as the residual.
+    u = state.image
+    downhill = each(damping) * (anchor - u) - problem.operator.vjp(u, state.residual)
+    u = u + spectrum.solve(downhill, damping)
+    if spectrum.exact is True:
+        return u
+    searched = _conjugate_gradients(problem, start, anchor, damping, gain)
+    return torch.where(each(spectrum.exact), u, searched)
 
-    def precondition(x: Tensor) -> Tensor:
-        return x if spectrum is None else spectrum.solve(x, damping / gain)
 
-    u, direction, size = image, None, None
-    for step in range(steps):
-        scaled = precondition(downhill)
+def mean_gain(problem: Problem, image: Tensor) -> Tensor:
+    """The mean eigenvalue of G'ᵀG', from one fixed random probe. Never 0."""
+    generator = torch.Generator().manual_seed(0)
+    signs = torch.randint(2, image.shape[1:], generator=generator, dtype=torch.int8) * 2 - 1
+    probe = signs.to(image).expand_as(image)
+    gain = squared_norm(problem.operator.jvp(image, probe)) / image[0].numel()
+    return gain.masked_fill(gain == 0, 1)
+
+
+def _conjugate_gradients(
+    problem: Problem, u: Tensor, anchor: Tensor, damping: Tensor, gain: Tensor
+) -> Tensor:
+    """G is linearised at `u`. Each problem stops by itself; a GPU steps on, masked, unasked."""
+    push, pull = problem.operator._linearize(u)
+    spectrum = problem.spectrum
+    if spectrum is not None and spectrum.exact is not False:
+        spectrum = None
+    downhill = each(damping) * (anchor - u) - pull(problem.residual(u)[0])
+    direction, size = torch.zeros_like(u), torch.zeros_like(damping)
+    going, enough = torch.ones_like(damping, dtype=torch.bool), _LEAST_PROGRESS * problem.delta**2
+    for _ in range(_MOST_STEPS):
+        scaled = downhill
+        if spectrum is not None:
+            scaled = spectrum.solve(downhill, damping / gain * spectrum.eigenvalues.mean())
         size, previous = dot(downhill, scaled), size
-        direction = (
-            scaled if direction is None else scaled + each(ratio(size, previous)) * direction
-        )
-        pushed = operator.jvp(image, direction)
-        length = each(ratio(size, squared_norm(pushed) + damping * squared_norm(direction)))
-        u = u + length * direction
-        if step + 1 < steps:
-            downhill = downhill - length * (operator.vjp(image, pushed) + each(damping) * direction)
+        direction = torch.addcmul(scaled, each(going * ratio(size, previous)), direction)
+        pushed = push(direction)
+        length = going * ratio(size, squared_norm(pushed) + damping * squared_norm(direction))
+        u = torch.addcmul(u, each(length), direction)
+        going = going & (length * size > enough)
+        if going.is_cpu and not torch.compiler.is_compiling() and not going.any():
+            break
+        downhill = descend(downhill, length, pull(pushed), length * damping, direction)
     return u
-
-
-def gain_of(problem: Problem, image: Tensor) -> Tensor:
-    return torch.ones_like(problem.delta)

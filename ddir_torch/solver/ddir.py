@@ -33,7 +33,7 @@ class _Published(Method):
         if not callable(self.h):
             raise TypeError(f"h must be a function from k = 0, 1, … to h_k, not {self.h!r}")
 
-    def _default_denoiser(self) -> Median:
+    def _default_denoiser(self, like: Tensor) -> Median:
         return Median()
 
     def _relaxation(self, k: int) -> float:

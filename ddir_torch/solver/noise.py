@@ -13,12 +13,15 @@ from ..operators.base import LinearOperator, Map, Operator, as_batch
 from ..operators.foreign import as_operator
 from ..operators.selection import Selection
 from . import noise_probes as probes
+from .saturation import saturated
 
 _LEAST_RELATIVE_NOISE = 2e-5  # exact data still has the rounding of float32 arithmetic
 _LEVELS = 8
+_FEW = 200
+_SAMPLES_ALIKE = 25  # neighbouring differences overlap, so it takes this many to count as one
 _MOST_SAMPLES = 2**17  # of a problem's differences; more would not sharpen the estimate
-_LEAST_RELATIVE_VARIANCE = 0.05  # so no weight exceeds 20
-_LEAST_VARIANCE_RATIO = 1.6  # between bright and dark; weighting for less gains nothing
+_LEAST_RELATIVE_VARIANCE = 0.05
+_DARK_SHARE = 0.7  # of the mean variance; if the darkest level has more, weighting gains nothing
 
 
 @dataclass(frozen=True)
@@ -76,11 +79,15 @@ def fit_noise(
         else:
             reading = probes.from_spectrum(flat, transfer_power, grid)
         local, informative, darkest, brightest, curve = _probe_differences(flat, variances)
-    if transfer_power is not None:  # the spectrum spreads the noise over flat areas that have none
-        reading = reading / informative if weights is None else reading + math.inf
-    variance = torch.minimum(reading, local)
-    # Where signal swamps the differences, their trend with brightness is not the noise's.
-    curve = torch.where(local[:, None] < 1.5 * variance[:, None], curve, 1)
+    is_white = (curve == 1).all(1)
+    if weights is not None:
+        variance = local
+    elif transfer_power is not None:  # the spectrum spreads the noise over flat areas with none
+        variance = torch.minimum(ratio(reading, informative, math.inf), local)
+        curve = torch.where((local < 1.4 * variance)[:, None], curve, 1)  # or it is the signal's
+    else:
+        variance = torch.where(is_white, torch.minimum(reading, local), local)
+        variance = torch.minimum(variance, probes.from_flat_areas(flat, variances.isfinite()))
 
     least = _LEAST_RELATIVE_NOISE**2 * flat.abs().square().mean((1, 2, 3))
     variance = torch.maximum(variance.nan_to_num(posinf=0), least)
@@ -88,22 +95,6 @@ def fit_noise(
     return NoiseModel(
         (variance.sqrt() * scale).view(batch), darkest * scale, brightest * scale, curve
     )
-
-
-def saturated(data: Tensor) -> Tensor | None:
-    """The samples that pile up at their problem's largest value, or None if none do."""
-    if data.is_complex():
-        return None
-    values = data.detach().flatten(1)
-    top = values.amax(1, keepdim=True)
-    at_top = values == top
-    count = at_top.sum(1, keepdim=True)
-    if not (count > 4).any():
-        return None
-    below = values.masked_fill(at_top, -math.inf)
-    runners_up = (below == below.amax(1, keepdim=True)).sum(1, keepdim=True)
-    piled = (count > 4 * runners_up) & (top > 0)
-    return (at_top & piled).view(data.shape) if piled.any() else None
 
 
 def _probe_model(
@@ -119,50 +110,71 @@ def _probe_model(
     generator = torch.Generator().manual_seed(0)
     scene = torch.rand(images.shape[1:], dtype=images.dtype, generator=generator).to(data.device)
     is_blind = bound((scene + 1).expand(images.shape)) == 0
-    variances = variances.masked_fill(is_blind & (data == 0), math.inf)
+    pure = (data * is_blind).abs().square().flatten(1)
+    count = pure.count_nonzero(1)
+    reading = torch.where(count > 500, pure.sum(1) / count, reading)
+    # A few rays that miss the image carry on their neighbours' course; holes in a picture do not.
+    are_holes = is_blind.float().mean((1, 2, 3), keepdim=True) > 0.15
+    variances = variances.masked_fill(is_blind & (are_holes | (data == 0)), math.inf)
     if data.is_complex() and isinstance(bound, LinearOperator):
-        reading = probes.from_unexplained(bound, bound.adjoint, data, variances.isfinite())
+        reading = probes.from_unexplained(bound, bound.adjoint, data, ~is_blind | (data != 0))
     return reading, variances
 
 
 def _probe_differences(data: Tensor, variances: Tensor) -> tuple[Tensor, ...]:
     """The variance, the share of samples that show it, and its curve with the curve's range."""
-    if data.is_complex():
-        data = data.real + data.imag  # has the variance of the complex noise
-    squares = probes.differences(data, variances, (4, 4)).flatten(1)
-    informative = (squares > 0).sum(1) / max(
-        data.shape[1] * (data.shape[2] - 4) * (data.shape[3] - 4), 1
-    )
-    for orders in ((0, 2), (2, 0), (0, 1)):  # shorter ones fit between holes, and in tiny images
-        too_few = (squares > 0).sum(1, keepdim=True) < 200
-        if too_few.any():
-            shorter = probes.differences(data, variances, orders).flatten(1)
-            better = too_few & (
-                (shorter > 0).sum(1, keepdim=True) > (squares > 0).sum(1, keepdim=True)
-            )
-            squares = torch.where(better, shorter, squares)
-    stride = squares.shape[1] // _MOST_SAMPLES | 1
-    squares, brightness = squares[:, ::stride], probes.brightness(data).flatten(1)[:, ::stride]
+    is_real = not data.is_complex()
+    data = data if is_real else data.real + data.imag  # has the variance of the complex noise
+    stride = data[0].numel() // _MOST_SAMPLES | 1
+    brightness = probes.brightness(data).flatten(1)[:, ::stride]
     darkest, brightest = brightness.aminmax(dim=1)
     levels = _place(brightness, darkest, brightest).long().clamp(0, _LEVELS - 1)
-    by_level, sizes = probes.trimmed_variances(squares, levels, _LEVELS)
-    variance = ratio((by_level * sizes).sum(1), sizes.sum(1), math.inf)
-    return variance, informative, darkest, brightest, _curve(by_level / variance[:, None], sizes)
+
+    def read(orders: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        squares = probes.differences(data, variances, orders).flatten(1)[:, ::stride]
+        return probes.trimmed_variances(squares, levels, _LEVELS)
+
+    by_level, sizes = read((4, 4))
+    inside = data[0, :, 2:-2, 2:-2].numel() / stride
+    informative = (sizes.sum(1) / max(inside, 1)).clamp(max=1)
+    mean = ratio((by_level * sizes).sum(1), sizes.sum(1), math.inf)
+    curve, rises = _fit_line(by_level / mean[:, None], sizes)
+    rises &= (sizes.sum(1) > 1000) & is_real
+    if rises.any():
+        # Signal can mimic photon noise, but unlike noise it grows in gentler differences.
+        gentler = torch.maximum(*((read(orders)[0] * sizes).sum(1) for orders in ((4, 1), (1, 4))))
+        signal_share = (ratio(gentler, (by_level * sizes).sum(1)) - 1).clamp(min=0) / 2
+        rises &= curve[:, 0] < _DARK_SHARE * (1 - signal_share)
+
+    for orders in ((0, 2), (2, 0), (0, 1)):  # shorter ones fit between holes, and in tiny images
+        count = sizes.sum(1, keepdim=True)
+        if (count < _FEW).any():
+            shorter, more = read(orders)
+            better = (count < _FEW) & (more.sum(1, keepdim=True) > count)
+            by_level, sizes = (
+                torch.where(better, shorter, by_level),
+                torch.where(better, more, sizes),
+            )
+    mean = ratio((by_level * sizes).sum(1), sizes.sum(1), math.inf)
+    surely_below = by_level * (1 + 3 * (_SAMPLES_ALIKE / sizes).sqrt())
+    quietest = surely_below.masked_fill(sizes < _FEW, math.inf).amin(1)
+    variance = torch.where(rises, mean, torch.minimum(mean, quietest))
+    # Only the root of the curve is weighted away: a picture's detail grows with brightness too.
+    curve = curve.sqrt() * ratio((curve.sqrt() * sizes).sum(1, True), sizes.sum(1, True))
+    return variance, informative, darkest, brightest, torch.where(rises[:, None], curve, 1)
 
 
-def _curve(variances: Tensor, sizes: Tensor) -> Tensor:
-    """The straight line of photon and read noise, or all ones where its slope may be chance."""
+def _fit_line(variances: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """The straight line of photon and read noise, and whether it rises by more than chance."""
     level = torch.arange(_LEVELS, dtype=sizes.dtype, device=sizes.device)
     line = torch.ones_like(variances)
     for _ in range(3):
-        # Neighbouring differences are alike, so it takes some 25 to count as one sample.
-        w = (sizes / 25).clamp(max=400) / line**2
+        w = (sizes / _SAMPLES_ALIKE).clamp(max=400) / line**2
         centre, mean = (ratio((w * x).sum(1, True), w.sum(1, True)) for x in (level, variances))
         spread = (w * (level - centre) ** 2).sum(1, True)
         slope = ratio((w * (level - centre) * variances).sum(1, True), spread)
         line = (mean + slope * (level - centre)).clamp(min=_LEAST_RELATIVE_VARIANCE)
-    is_real = (slope * spread.sqrt() > 4) & (line[:, -1:] > _LEAST_VARIANCE_RATIO * line[:, :1])
-    return torch.where(is_real, line, 1)
+    return line, (slope * spread.sqrt())[:, 0] > 4
 
 
 def _place(brightness: Tensor, darkest: Tensor, brightest: Tensor) -> Tensor:

@@ -17,9 +17,10 @@ _IGNORED = 1e20  # the variance of a sample that has weight 0
 _TRIM = 2.5  # in deviations
 _TRIMMED_VARIANCE = 0.9113  # of a standard normal variable cut off there
 
-_BANDS = 96
+_CELLS = 4  # across half the spectrum
+_BANDS = 32
 _QUIET_SHARE = 0.5  # of the frequencies
-_SIGNAL_MODEL_ERROR = 0.3
+_CELL_ERROR, _BAND_ERROR = 0.7, 0.1  # how far, relatively, the signal may stray from its model
 
 
 def differences(data: Tensor, variances: Tensor, orders: tuple[int, int]) -> Tensor:
@@ -60,40 +61,73 @@ def brightness(data: Tensor) -> Tensor:
 
 
 def from_spectrum(data: Tensor, transfer_power: Tensor, grid: tuple[int, int]) -> Tensor:
-    """Fit power = σ² + c·|H|²/|ω|² over the frequencies that the blur H passes least."""
+    """Fit power = σ² + c·|H|²/|ω|² where the blur H passes little, with c varying slowly with ω."""
     if data[0, 0].numel() < _FEWEST_SAMPLES:
         return data.new_full((len(data),), math.inf)
     window = _taper(data.shape[-2], data)[:, None] * _taper(data.shape[-1], data)
     window = window / window.square().sum().sqrt()
-    centred = data - data.mean((2, 3), keepdim=True)
-    power = (
-        torch.view_as_real(torch.fft.rfft2(centred * window, s=grid)).square().sum(-1).flatten(1)
-    )
-    passed = transfer_power / transfer_power.amax((2, 3), keepdim=True)
-    signal = passed / squared_frequencies(grid, data).clamp(min=1e-4)
-    signal = signal.expand(len(signal), data.shape[1], -1, -1).flatten(1)
+    power = _power((data - data.mean((2, 3), keepdim=True)) * window, grid)
+    # The window smears the spectrum and fills in the blur's zeros, so the model is smeared alike.
+    lags = torch.fft.irfft2(transfer_power, s=grid) * torch.fft.irfft2(_power(window, grid), s=grid)
+    passed = torch.fft.rfft2(lags).real
+    signal = passed / passed.amax((2, 3), keepdim=True)
+    signal = signal.clamp(min=1e-7) / squared_frequencies(grid, data).clamp(min=1e-4)
+    signal = signal.expand(len(signal), data.shape[1], -1, -1)
 
-    bands = ((signal.clamp(1e-8, 1e4).log10() + 8) * ((_BANDS - 1) / 12)).long()
+    rows, columns = (torch.arange(n, device=data.device) for n in power.shape[-2:])
+    cells = (rows * 2 * _CELLS // len(rows))[:, None] * _CELLS + columns * _CELLS // len(columns)
+    bands = ((signal.log10().clamp(-7, 1) + 7) * ((_BANDS - 1) / 8)).long()
+    bins = (cells * _BANDS + bands).flatten(1)
 
     def total(values: Tensor) -> Tensor:
-        index = bands.expand(len(values), -1)
-        return values.new_zeros(len(values), _BANDS).scatter_add_(1, index, values).double()
+        sums = values.new_zeros(len(values), 2 * _CELLS**2 * _BANDS)
+        sums.scatter_add_(1, bins.expand(len(values), -1), values.flatten(1))
+        return sums.view(len(values), -1, _BANDS).double()
 
     sizes = total(torch.ones_like(signal))
     x, y = ratio(total(signal), sizes), ratio(total(power), sizes)
-    sizes = sizes * (sizes.cumsum(1) - sizes < _QUIET_SHARE * sizes.sum(1, keepdim=True))
-    noise, slope = y.new_zeros(len(y), 1), y.new_zeros(len(y), 1)
-    expected = y
-    for _ in range(6):  # least squares, each band weighted by how sure the model is of it
-        w = ratio(sizes, expected**2 + sizes * (_SIGNAL_MODEL_ERROR * slope * x) ** 2)
-        w = ratio(w, w.sum(1, keepdim=True))
-        mean_x, mean_y = (w * x).sum(1, keepdim=True), (w * y).sum(1, keepdim=True)
-        spread = (w * (x - mean_x) ** 2).sum(1, keepdim=True)
-        slope = ratio((w * (x - mean_x) * y).sum(1, keepdim=True), spread).clamp(min=0)
-        slope = torch.minimum(slope, ratio(0.8 * mean_y, mean_x))
-        noise = mean_y - slope * mean_x
-        expected = noise + slope * x
-    return noise[:, 0].to(data.dtype)
+    by_band = sizes.sum(1, keepdim=True)
+    is_quiet = by_band.cumsum(2) - by_band < _QUIET_SHARE * by_band.sum(2, keepdim=True)
+    return _fit_floor(x, y, sizes * is_quiet).to(data.dtype)
+
+
+def _fit_floor(x: Tensor, y: Tensor, sizes: Tensor) -> Tensor:
+    """The floor in y = floor + slope·x, for means y of `sizes` powers, shaped (N, cells, bands).
+
+    Each cell has its own slope, near the common one. This is a generalised least-squares fit in
+    which that freedom is a random effect, repeated as the variances become known.
+    """
+    floor = expected = y
+    slope = torch.zeros_like(y[:, :1, :1])
+    for _ in range(10):
+        w = ratio(sizes, expected**2 + sizes * (_BAND_ERROR * (expected - floor)) ** 2)
+        s1, sx, sxx, sy, sxy = ((w * t).sum(2, keepdim=True) for t in (1, x, x * x, y, x * y))
+        freedom = (_CELL_ERROR * slope) ** 2
+        free = freedom / (1 + freedom * sxx)
+        a, b, c = (
+            t.sum(1, True)
+            for t in (s1 - free * sx**2, sx * (1 - free * sxx), sxx * (1 - free * sxx))
+        )
+        p, q = (t.sum(1, True) for t in (sy - free * sx * sxy, sxy * (1 - free * sxx)))
+        slope = ratio(a * q - b * p, a * c - b * b).clamp(min=0)
+        slope = torch.minimum(slope, ratio(0.9 * p, b))
+        floor = ratio(p - slope * b, a)
+        expected = floor + (slope + free * (sxy - floor * sx - slope * sxx)).clamp(min=0) * x
+    # One standard error more: where the floor is out of sight, too little noise does more harm.
+    return (floor + ratio(c, a * c - b * b).clamp(min=0).sqrt()).flatten()
+
+
+def _power(images: Tensor, grid: tuple[int, int]) -> Tensor:
+    spectrum = torch.fft.rfft2(images, s=grid)
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+
+
+def from_flat_areas(data: Tensor, observed: Tensor) -> Tensor:
+    """Where most neighbours are exactly equal, the only noise is rounding, at worst to 8 bits."""
+    pairs = observed[..., 1:] & observed[..., :-1] & (data[..., 1:] != 0)
+    equal = (pairs & (data[..., 1:] == data[..., :-1])).sum((1, 2, 3))
+    is_flat = equal > 0.6 * pairs.sum((1, 2, 3))
+    return data.real.new_full((len(data),), 1 / 255**2 / 12).masked_fill(~is_flat, math.inf)
 
 
 def spectrum_grid(data: Tensor) -> tuple[int, int]:

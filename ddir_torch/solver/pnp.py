@@ -34,7 +34,7 @@ class PnP(Method):
         check_positive("step_size", self.step_size)
         check_positive("tolerance", self.tolerance, or_zero=True)
 
-    def _default_denoiser(self) -> Callable[..., Tensor]:
+    def _default_denoiser(self, like: Tensor) -> Callable[..., Tensor]:
         return partial(TotalVariation().prox, weight=self.alpha * self.step_size)
 
     def _start(self, problem: Problem, image: Tensor) -> State:

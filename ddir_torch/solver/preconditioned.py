@@ -1,74 +1,169 @@
 """The default method."""
 
-import functools
-import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..denoisers.tnrd import TNRD
+from ..denoisers.prior import default_prior
 from ..kernels.vectors import difference, dot, each, ratio, root, squared_norm
-from .data_step import data_step, gain_of
+from .data_step import data_step, mean_gain
 from .problem import Method, Problem, State
 from .result import RUNNING, Status
 
-K = dict(
-    lam=0.5, start=0.2, end=0.03, power=0.2, steps=12, hold=4, cg=4, tau=1.1, dual=1.0, fall=1e-9
-)
+# Picked on crops of training photographs and on random shapes. σ is relative to the contrast.
+_FIRST_SIGMA, _SIGMA_RATE, _LEAST_SIGMA = 0.3, 0.8, 3e-4
+_LAST_SIGMA_PER_ROOT_NOISE = 0.06
+_FULL_STRENGTH_SIGMA = 0.1  # at which a denoiser that takes no σ is applied in full
+_PRIOR_WEIGHT = 0.55
+_RESIDUAL_SHARE = 0.7  # a residual above δ / this is taken for noise
+_DAMPING_RANGE = (1e-6, 1e3)  # relative to the operator's mean gain
+_MOMENTUM = 0.9
+_SETTLED_CHANGE = 0.2  # of σ
+_TAU = 1.2
+_ROUNDING = 2e-5  # of the data's norm
 
 
 class Memory(NamedTuple):
-    dual: Tensor
-    sigma: Tensor
-    floor: Tensor
-    rate: Tensor
+    denoised: Tensor
+    removed: Tensor
     contrast: Tensor
+    span: Tensor
     gain: Tensor
-    count: Tensor
-    noise: Tensor
+    steps_at_last_sigma: Tensor
+    status: Tensor
 
 
 @dataclass(frozen=True)
 class PreconditionedDDIR(Method):
+    """The default method: an exact data step, and a denoiser whose strength σ falls step by step.
+
+        z = D(u + w, σ)        w ← (u + w − z)·(σ'/σ)²        σ ← σ' = max(0.8σ, last σ)
+        u ← argmin ‖G(u) − v‖² + α‖u − (z − w)‖²              α = 0.55·s²/σ²
+
+    s is the noise's deviation, or that of the residual while it is well above δ. A problem stops
+    once σ is at its last value and u has settled, and has converged if then ‖r‖ ≤ 1.2δ. In the
+    history, `mu` is α and `lam` is σ.
+
+    Args:
+        sharpness: from −1 (smoother) to 1 (sharper, with more noise).
+    """
+
     sharpness: float = 0.0
 
     _max_iterations: ClassVar[int] = 60
     _steps_between_gpu_polls: ClassVar[int] = 4
     _preconditioned: ClassVar[bool] = True
 
-    def _default_denoiser(self) -> Callable[..., Tensor]:
-        return TNRD.pretrained()
+    def __post_init__(self) -> None:
+        if not (isinstance(self.sharpness, Real) and abs(self.sharpness) <= 1):
+            raise ValueError(f"sharpness must be between -1 and 1, not {self.sharpness!r}")
+
+    def _default_denoiser(self, like: Tensor) -> Callable[..., Tensor]:
+        return default_prior(like.device, like.dtype)
 
     def _start(self, problem: Problem, image: Tensor) -> State:
-        state = super()._start(problem, image)
-        contrast = 4 * image.flatten(1).std(1) + 1e-6
-        gain = gain_of(problem, image)
-        noise = problem.noise_std
-        floor = K["end"] * contrast * (100 * noise / gain.sqrt() / contrast) ** K["power"]
-        sigma = torch.maximum(K["start"] * contrast, floor)
-        rate = (floor / sigma) ** (1 / K["steps"])
-        alpha = K["lam"] * (noise / sigma) ** 2
-        u = data_step(problem, state, image, alpha, gain, K["cg"])
-        memory = Memory(
-            torch.zeros_like(image), sigma, floor, rate, contrast, gain, sigma * 0, noise
-        )
-        return State(u, *problem.residual(u), alpha, sigma, memory)
+        """One data step from the guess, which shows the image's scale."""
+        guess = _rescaled(problem, problem.project(image))
+        state, gain = super()._start(problem, guess), mean_gain(problem, guess)
+        alpha = self._damping(_noise(problem, state), _FIRST_SIGMA * self._contrast(guess), gain)
+        u = problem.project(data_step(problem, state, guess, guess, alpha, gain))
+        contrast = self._contrast(u)
+        span = torch.maximum(u.amax((1, 2, 3)) - u.amin((1, 2, 3)), contrast)
+        count = torch.zeros_like(gain, dtype=torch.long)
+        memory = Memory(u, torch.zeros_like(u), contrast, span, gain, count, count + RUNNING)
+        return State(u, *problem.residual(u), alpha, _FIRST_SIGMA * contrast, memory)
 
     def _step(self, problem: Problem, state: State, h: Tensor) -> State:
-        m = state.memory
-        noisy = state.image + m.dual
-        c = each(m.contrast)
-        z = problem.project(problem.denoiser(noisy / c, m.sigma / m.contrast) * c)
-        sigma = torch.maximum(m.sigma * m.rate, m.floor)
-        dual = (noisy - z) * each(K["dual"] * (sigma / m.sigma) ** 2)
-        alpha = K["lam"] * (m.noise / sigma) ** 2
-        u = data_step(problem, state, z - dual, alpha, m.gain, K["cg"])
-        m = m._replace(dual=dual, sigma=sigma, count=m.count + 1)
-        return State(u, *problem.residual(u), alpha, sigma, m)
+        memory, noise = state.memory, _noise(problem, state)
+        noisy = state.image + memory.removed
+        z = problem.project(_denoise(problem, noisy, state.lam, memory))
+
+        last = _last_sigma(noise, memory)
+        sigma = last.clamp(_SIGMA_RATE * state.lam, state.lam)
+        removed = (noisy - z) * each((sigma / state.lam) ** 2)
+        alpha = self._damping(noise, sigma, memory.gain)
+        ahead = torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
+        u = problem.project(data_step(problem, state, ahead, z - removed, alpha, memory.gain))
+
+        steps = memory.steps_at_last_sigma + (sigma <= 1.05 * last)
+        new = State(u, *problem.residual(u), alpha, sigma)
+        status = self._status(problem, state, new, steps)
+        return new._replace(
+            memory=memory._replace(
+                denoised=z, removed=removed, steps_at_last_sigma=steps, status=status
+            )
+        )
 
     def _verdict(self, problem: Problem, state: State) -> Tensor:
-        return torch.where(state.memory.count >= K["steps"] + K["hold"], 0, RUNNING)
+        return state.memory.status
+
+    def _status(
+        self, problem: Problem, old: State, new: State, steps_at_last_sigma: Tensor
+    ) -> Tensor:
+        change = (difference(new.image, old.image)[1] / new.image[0].numel()).sqrt()
+        patience = 1 + steps_at_last_sigma / 8  # so that a small oscillation ends too
+        settled = (steps_at_last_sigma > 1) & (change <= _SETTLED_CHANGE * patience * new.lam)
+        tau = _TAU * 2 ** max(-self.sharpness, 0)  # a smoother image fits the data less closely
+        allowed = (tau * problem.delta) ** 2 + _ROUNDING**2 * squared_norm(problem.data)
+        stalled = new.residual_squared > 0.98 * old.residual_squared
+        status = torch.where(stalled, int(Status.STALLED), RUNNING)
+        status = status.masked_fill(new.residual_squared <= allowed, Status.NOISE_LEVEL_REACHED)
+        return torch.where(settled, status, RUNNING)
+
+    def _damping(self, noise: Tensor, sigma: Tensor, gain: Tensor) -> Tensor:
+        alpha = _PRIOR_WEIGHT * 2.5**-self.sharpness * (noise / sigma) ** 2
+        return alpha.clamp(_DAMPING_RANGE[0] * gain, _DAMPING_RANGE[1] * gain)
+
+    def _contrast(self, images: Tensor) -> Tensor:
+        """Four standard deviations: about 1 for a photograph on the 0–1 scale. Never 0."""
+        mean = images.mean((1, 2, 3))
+        spread = 4 * root(squared_norm(images - each(mean)) / images[0].numel())
+        contrast = torch.maximum(spread, 1e-4 * mean.abs())
+        return contrast.masked_fill(contrast == 0, 1)
+
+
+@dataclass(frozen=True)
+class TileDDIR(PreconditionedDDIR):
+    """For the tiles of one picture, which must all work with that picture's contrast."""
+
+    contrast: float = 1.0
+
+    def _contrast(self, images: Tensor) -> Tensor:
+        return images.new_full((len(images),), self.contrast or 1)
+
+
+def _rescaled(problem: Problem, image: Tensor) -> Tensor:
+    """The multiple of the image that fits best, so that the operator's norm does not matter."""
+    predicted, along = problem.operator(image), problem.operator.jvp(image, image)
+    scaled = image * each(
+        ratio(dot(along, problem.data + (along - predicted)), squared_norm(along))
+    )
+    is_better = problem.residual(scaled)[1] < difference(predicted, problem.data)[1]
+    return torch.where(each(is_better), scaled, image)
+
+
+def _noise(problem: Problem, state: State) -> Tensor:
+    """Taken from the residual while that is large: a δ far too small then does no harm."""
+    per_norm = ratio(problem.noise_std, problem.delta, problem.data[0].numel() ** -0.5)
+    return torch.maximum(
+        problem.noise_std, _RESIDUAL_SHARE * per_norm * root(state.residual_squared)
+    )
+
+
+def _last_sigma(noise: Tensor, memory: Memory) -> Tensor:
+    relative = _LAST_SIGMA_PER_ROOT_NOISE * root(noise / memory.gain.sqrt() / memory.contrast)
+    return relative.clamp(min=_LEAST_SIGMA) * memory.contrast
+
+
+def _denoise(problem: Problem, noisy: Tensor, sigma: Tensor, memory: Memory) -> Tensor:
+    """The denoiser sees a range of about 1. One that ignores σ is relaxed instead, as in DDIR."""
+    span = each(memory.span)
+    denoised = problem.denoiser(noisy / span, sigma / memory.span) * span
+    if problem.denoiser.heeds_sigma:
+        return denoised
+    h = (sigma / memory.contrast / _FULL_STRENGTH_SIGMA).clamp(max=1)
+    return torch.lerp(noisy, denoised, each(h))

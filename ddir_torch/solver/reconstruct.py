@@ -70,7 +70,6 @@ def reconstruct(
         raise TypeError(f"method must be an instance such as DDIR(), not {method!r}")
     limit = _limit(method, max_iterations, iterations)
     model, batch = as_operator(operator), tuple(data.shape[:-3])
-    prior = Denoiser.of(method._default_denoiser() if denoiser is None else denoiser)
     setup.check_bounds(bounds)
 
     with ExitStack() as stack:
@@ -82,6 +81,8 @@ def reconstruct(
         measured, weights = setup.working_data(data, weights)
         everything = Selection(batch, torch.arange(len(as_batch(data)), device=data.device))
         images = setup.first_images(model, measured, initial, everything)
+        denoiser = method._default_denoiser(images) if denoiser is None else denoiser
+        prior = Denoiser.of(denoiser, images)
         noise = setup.noise_level(model, measured, images, delta, noise_std, weights, method, prior)
         problem = Problem(*noise.apply(model, measured), noise.delta, noise.std, prior, bounds)
 

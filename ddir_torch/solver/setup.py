@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,12 @@ from torch import Tensor
 from ..checks import broadcasts_to, check_images, check_positive, per_problem
 from ..denoisers.foreign import Denoiser
 from ..operators.base import Operator, as_batch
+from ..operators.blur import Blur
+from ..operators.mask import Mask
 from ..operators.selection import Selection, flatten_batch
-from .noise import fit_noise, saturated
+from .noise import fit_noise
 from .problem import Bounds, Method
+from .saturation import highlight_weights, saturated
 from .weighting import Weighted
 
 Level = float | Sequence[float] | Tensor | None
@@ -41,7 +45,12 @@ def working_data(data: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor |
     for extreme in weights.aminmax():
         check_positive("weights", extreme.item(), or_zero=True)
     weights = weights.expand(data.shape)
-    return data.masked_fill(weights == 0, 0), weights
+    ignored = weights == 0
+    if ignored.all():
+        raise ValueError("weights are zero everywhere, so all of the data would be ignored")
+    if ignored.any():  # they may hold anything, and would spoil the first guess
+        data = Mask(~ignored).initial_guess(data.masked_fill(ignored, 0))
+    return data, weights
 
 
 def first_images(
@@ -49,13 +58,7 @@ def first_images(
 ) -> Tensor:
     """The start, as (N, C, H, W), once it is known to give data of the right shape."""
     if initial is None:
-        # One batch axis suits models from elsewhere; only ours, at any rank, have values for each.
-        try:
-            images = as_batch(operator.initial_guess(data))
-        except (RuntimeError, ValueError):
-            if data.ndim == 4:
-                raise
-            images = operator.initial_guess(as_batch(data))
+        images = _initial_guess(operator, data)
         remedy = "if images and data differ in shape, pass initial= with the images' shape"
     else:
         check_images("initial", initial)
@@ -84,6 +87,17 @@ def first_images(
     if predicted.dtype != data.dtype:
         raise TypeError(f"the operator returns {predicted.dtype}, but the data is {data.dtype}")
     return images
+
+
+def _initial_guess(operator: Operator, data: Tensor) -> Tensor:
+    """Our models take any rank, and need it to match their values to problems; others want 4."""
+    try:
+        return as_batch(operator.initial_guess(data))
+    except (RuntimeError, ValueError, IndexError):
+        if data.ndim != 4:
+            with suppress(RuntimeError, ValueError, IndexError):
+                return operator.initial_guess(as_batch(data))
+        raise
 
 
 def fit_truth(truth: Tensor, framed: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -143,10 +157,17 @@ def noise_level(
         level = data.real.new_zeros(len(as_batch(data)))
 
     weights = None if weights is None else as_batch(weights)
-    is_saturated = saturated(as_batch(data)) if method._preconditioned else None
     samples = torch.full_like(level, data.shape[-3:].numel())
     if weights is not None:
         samples = (weights > 0).flatten(1).sum(1).clamp(min=1).to(level.dtype)
-    if name == "delta":
-        return Noise(level, level / samples.sqrt(), weights, is_saturated)
-    return Noise(level * samples.sqrt(), level, weights, is_saturated)
+    norm, deviation = level, level / samples.sqrt()
+    if name == "noise_std":
+        norm, deviation = level * samples.sqrt(), level
+
+    is_saturated = saturated(as_batch(data)) if method._preconditioned else None
+    if is_saturated is not None and isinstance(operator, Blur):
+        everything = Selection(data.shape[:-3], torch.arange(len(images), device=data.device))
+        blur = operator._bind(images, everything)
+        calm = highlight_weights(blur, as_batch(data), is_saturated, deviation)
+        weights = calm if weights is None else weights * calm
+    return Noise(norm, deviation, weights, is_saturated)

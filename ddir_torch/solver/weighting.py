@@ -1,13 +1,11 @@
 """Weighted and saturated samples, as part of the forward model."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from ..operators.base import Operator
+from ..operators.base import Map, Operator
 from ..operators.selection import Selection
-from ..operators.spectrum import Spectrum
+from ..operators.spectrum import Spectrum, exact_where
 
 
 class Weighted(Operator):
@@ -25,15 +23,16 @@ class Weighted(Operator):
         return self.gains * (out if self.ceiling is None else torch.minimum(out, self.ceiling))
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
-        return self.operator.vjp(image, self._slopes(image) * residual)
+        return self._linearize(image)[1](residual)
 
     def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
-        return self._slopes(image) * self.operator.jvp(image, direction)
+        return self._linearize(image)[0](direction)
 
-    def _slopes(self, image: Tensor) -> Tensor:
-        if self.ceiling is None:
-            return self.gains
-        return self.gains * (self.operator(image) < self.ceiling)
+    def _linearize(self, images: Tensor) -> tuple[Map, Map]:
+        slopes, (push, pull) = self.gains, self.operator._linearize(images)
+        if self.ceiling is not None:
+            slopes = slopes * (self.operator(images) < self.ceiling)
+        return (lambda d: slopes * push(d)), (lambda r: pull(slopes * r))
 
     def _bind(self, images: Tensor, selection: Selection) -> Operator:
         ceiling = None if self.ceiling is None else self.ceiling[selection.index]
@@ -42,8 +41,10 @@ class Weighted(Operator):
         )
 
     def _spectrum(self, images: Tensor) -> Spectrum | None:
-        spectrum = self.operator._spectrum(images)
-        return spectrum and replace(spectrum, exact=False)
+        untouched = self.gains == 1
+        if self.ceiling is not None:
+            untouched &= self.ceiling.isinf()
+        return exact_where(self.operator._spectrum(images), untouched.flatten(1).all(1))
 
     def _frame(self, images: Tensor) -> Tensor:
         return self.operator._frame(images)

@@ -16,9 +16,11 @@ from torch import Tensor
 from ..checks import check_count
 from ..denoisers.tnrd import SIGMA_RANGE, TNRD, run_stages
 from .model import LearnedWeights
+from .shapes import draw_shapes
 
 PATCH = 60  # with its halo, a whole number of vector registers wide
 _BATCH = 8
+_SHAPES_SIDE = 128
 _LEARNING_RATE = 0.015
 _STEPS_BETWEEN_CHECKPOINTS = 250
 _CHECKPOINT = {"format": "ddir-tnrd-checkpoint", "version": "1"}
@@ -26,15 +28,18 @@ _CHECKPOINT = {"format": "ddir-tnrd-checkpoint", "version": "1"}
 
 def train(
     images: Sequence[Tensor],
-    output: Path,
+    output: Path | str,
     *,
     steps: int = 20_000,
     stages: int = 8,
+    shapes: int = 0,
     seed: int = 0,
     device: torch.device | str = "cpu",
     progress: bool = False,
 ) -> None:
     """Learn to denoise `images`, each (H, W) on the 0–1 scale, and write the weights to `output`.
+
+    `shapes` random piecewise-flat pictures join the images.
 
     An interrupted run leaves a checkpoint beside `output`. The same call goes on from it, and ends
     with the weights that an unbroken run gives.
@@ -42,7 +47,13 @@ def train(
     check_count("steps", steps)
     check_count("stages", stages)
     check_count("seed", seed, least=0)
+    check_count("shapes", shapes, least=0)
     _check_images(images)
+    output = Path(output)
+    if output.is_dir():
+        raise ValueError(f"the output {output} is a folder; name a .safetensors file")
+    generator = torch.Generator().manual_seed(seed)
+    images = [*images, *(draw_shapes(_SHAPES_SIDE, generator) for _ in range(shapes))]
     model = LearnedWeights(stages).to(device)
     optimizer = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
     checkpoint = output.with_name(output.name + ".checkpoint")
@@ -79,6 +90,11 @@ def _check_images(images: Sequence[Tensor]) -> None:
             )
         if not (image.is_floating_point() and image.isfinite().all()):
             raise ValueError(f"training image {number} must be finite and floating point")
+        if image.min() < -0.5 or image.max() > 1.5:
+            raise ValueError(
+                f"training image {number} runs from {image.min():g} to {image.max():g}; "
+                "scale it to 0–1"
+            )
 
 
 def _draw_batch(images: Sequence[Tensor], generator: torch.Generator) -> tuple[Tensor, ...]:
