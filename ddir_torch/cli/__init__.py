@@ -11,6 +11,7 @@ from ddir_torch.cli.deblur import deblur
 from ddir_torch.cli.demo import demo
 from ddir_torch.cli.messages import say
 from ddir_torch.cli.reproduce import reproduce
+from ddir_torch.cli.train import train
 
 app = typer.Typer(
     help="Restore blurred images and reconstruct CT scans, with nothing to tune.",
@@ -24,6 +25,7 @@ app.command()(demo)
 app.command()(deblur)
 app.command()(ct)
 app.command()(reproduce)
+app.command()(train)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

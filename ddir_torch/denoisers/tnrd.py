@@ -11,14 +11,14 @@ from ..kernels.diffusion import diffuse
 from . import tnrd_files
 
 SIGMA_RANGE = (1 / 255, 55 / 255)
-_STEP_SIGMA = 5 / 255
+_STEP_SIGMA = 25 / 255
 
 
 class TNRD(nn.Module):
     """Stages of u ← u − p(u − f) − Σᵢ Kᵢᵀ φᵢ(Kᵢu), run on the noisy image f divided by σ.
 
     `tnrd(x, sigma)` runs every stage, with one σ or one for each problem. `tnrd(x)` is the single
-    diffusion step that `DDIR` uses: the first stage at σ = 5/255, with κ = 1. Channels are
+    diffusion step that `DDIR` uses: the first stage at σ = 25/255, with κ = 1. Channels are
     denoised one by one.
 
     Args:
