@@ -1,0 +1,1 @@
+"""Image quality beside tuned classical methods: `python -m benchmarks.quality`."""
