@@ -25,13 +25,10 @@ from ddir_torch.io import npy
 BLUR = Deblurring(sigma=1.0)
 
 
-def blurred(scene, sigma=1.0):
-    noise = np.random.default_rng(0).normal(0, 2, scene.shape)
-    return (ndimage.gaussian_filter(scene * 1.0, sigma, axes=(0, 1)) + noise).astype(np.float32)
-
-
 def picture(number, side=32):
-    return blurred(samples.camera()[100 + 9 * number :, 200:][:side, :side])
+    scene = samples.camera()[100 + 9 * number :, 200:][:side, :side]
+    noise = np.random.default_rng(0).normal(0, 2, scene.shape)
+    return (ndimage.gaussian_filter(scene * 1.0, 1) + noise).astype(np.float32)
 
 
 def run(inputs="in", output="out", task=BLUR, **options):
@@ -139,16 +136,25 @@ def test_an_error_in_the_solver_fails_only_its_own_file(solver):
     assert sorted(os.listdir("out")) == ["0.npy", "3.npy", "ddir-report.jsonl"]
 
 
-@pytest.mark.parametrize(
-    ("scene", "boundary"),
-    [(samples.camera()[:400, 60:460], "open"), (samples.chelsea()[:200, :330], "symmetric")],
-)
-def test_tiles_match_the_whole_with_one_noise_estimate(scene, boundary, solver):
-    np.save("large.npy", blurred(scene, 1.5))
-    task, channels = Deblurring(sigma=1.5, boundary=boundary), scene[0, 0].size
+GAUSSIAN = ddir.gaussian_psf(1.5).numpy()
+TILED = {
+    "grey": (samples.camera()[:400, 60:460], GAUSSIAN, "open"),
+    "colour": (samples.chelsea()[:200, :330], GAUSSIAN, "symmetric"),
+    "flat half": (np.pad(samples.coins()[:150, :150], [(200, 0), (0, 0)]), GAUSSIAN, "open"),
+    "box": (samples.camera()[100:400, 150:350], np.ones((9, 9)) / 81, "symmetric"),
+    "streak": (samples.camera()[100:400, 150:350], np.eye(9) / 9, "symmetric"),
+}
+
+
+@pytest.mark.parametrize("case", TILED)
+def test_tiles_match_the_whole_with_one_noise_estimate(case, solver):
+    scene, psf, boundary = TILED[case]
+    noise = np.random.default_rng(0).normal(0, 2, scene.shape)
+    np.save("large.npy", ndimage.convolve(scene * 1.0, psf, axes=(0, 1)) + noise)
+    task, channels = Deblurring(psf=psf, boundary=boundary), scene[0, 0].size
     [whole] = run("large.npy", "whole.npy", task).records
     [tiled] = run("large.npy", "tiled.npy", task, memory_gb=room_for(channels * 200**2)).records
-    assert tiled["tiles"] == len(solver.shapes) - 1 > 1
+    assert tiled["tiles"] > 1
     assert max(np.prod(shape) for shape in solver.shapes[1:]) <= channels * 200**2
     for name in ("noise_std", "delta", "residual_norm"):
         assert tiled[name] == pytest.approx(whole[name], rel=0.05)

@@ -24,13 +24,12 @@ from ddir_torch.batch.task import (
     float32_unit,
     nearest_power_of_two,
 )
+from ddir_torch.batch.tile_solver import TileSolver
 from ddir_torch.io import images
 from ddir_torch.io.header import Header, to_file_type
 from ddir_torch.io.psf import read_psf
-from ddir_torch.solver.noise import NoiseModel, fit_noise
 
 _ROUNDING_NOISE = 12**-0.5
-_NOISE_CROP_SIDE = 256
 
 
 class _Kind(NamedTuple):
@@ -46,7 +45,6 @@ class DeblurringTask:
         self._solver, self._budget, self._max_pixels = solver, budget, max_pixels
         psf, self.notes = _kernel(asked, max_pixels)
         self._blur = ddir.Blur(psf.float(), asked.boundary).to(solver.device)
-        self._open_blur = ddir.Blur(psf.float(), "open").to(solver.device)
         self._overlap = 32 + 2 * max(psf.shape)
         self.settings = {
             "task": "deblur",
@@ -116,18 +114,15 @@ class DeblurringTask:
     def _solve_in_tiles(
         self, page: np.ndarray, kind: _Kind, advance: Callable[[float], None]
     ) -> Solution:
-        colours, unit = page[..., : kind.colours], kind.unit
         area = self._budget.values // kind.colours
         side = max(math.isqrt(area), area // min(page.shape[:2]), self._smallest_tile_side)
         rows, columns = (tiles.spans(length, side, self._overlap) for length in page.shape[:2])
-        noise = None
-        if self._solver.options.noise_std is None:
-            noise = fit_noise(self._open_blur, self._solver.tensor([_crops(colours)], unit))
+        solve = TileSolver(self._solver, self._blur, page[..., : kind.colours], kind.unit, side)
         parts: list[Solution] = []
 
         def solved_tiles() -> Iterator[np.ndarray]:
             for row, column in itertools.product(rows, columns):
-                tile = self._solve_tile(colours, (row.pixels, column.pixels), unit, noise)
+                tile = solve(row.pixels, column.pixels)
                 parts.append(replace(tile, pixels=np.empty(0)))
                 advance(1 / (len(rows) * len(columns)))
                 yield tile.pixels
@@ -138,40 +133,6 @@ class DeblurringTask:
         for name in ("delta", "residual_norm"):  # count the overlaps once
             record[name] *= math.sqrt(page.shape[0] * page.shape[1] / covered)
         return Solution(pixels, record, parts[len(parts) // 2].residuals)
-
-    def _solve_tile(
-        self,
-        colours: np.ndarray,
-        window: tuple[slice, slice],
-        unit: float,
-        noise: NoiseModel | None,
-    ) -> Solution:
-        data = self._solver.tensor([colours[window]], unit)
-        weights = self._solver.photon_weights(noise, data) if noise else None
-        blur = self._blur
-        if blur.boundary == "circular" and data.shape[-2:] != colours.shape[:2]:
-            blur = self._open_blur  # the far edge lies in another tile
-        elif blur.boundary != "open":
-            # The boundary rule is false where the tile was cut, so ignore the data it reaches.
-            inside = tuple(
-                slice(reach if part.start else 0, -reach if part.stop < length else None)
-                for part, length, reach in zip(
-                    window, colours.shape, (side // 2 + 1 for side in blur.psf.shape), strict=False
-                )
-            )
-            trusted = torch.zeros_like(data)
-            trusted[(..., *inside)] = 1
-            weights = trusted if weights is None else trusted * weights
-        [tile] = self._solver(
-            blur,
-            data,
-            image_unit=unit,
-            data_unit=unit,
-            noise_std=noise.std if noise else None,
-            weights=weights,
-            initial=data,
-        )
-        return tile
 
 
 def _kernel(asked: Deblurring, max_pixels: int) -> tuple[torch.Tensor, list[str]]:
@@ -191,18 +152,6 @@ def _kernel(asked: Deblurring, max_pixels: int) -> tuple[torch.Tensor, list[str]
         psf, changes = prepare_psf(measured)
     notes += changes
     return torch.from_numpy(psf), [f"PSF: {'; '.join(notes)}"] if notes else []
-
-
-def _crops(colours: np.ndarray) -> np.ndarray:
-    """Up to 3×3 crops from all over a picture, joined along the channels."""
-    windows = []
-    for length in colours.shape[:2]:
-        side = min(length, _NOISE_CROP_SIDE)
-        count = min(3, math.ceil(length / side))
-        middles = (np.arange(count) + 0.5) * length / count
-        starts = np.clip(middles - side / 2, 0, length - side).astype(int)
-        windows.append([slice(start, start + side) for start in starts])
-    return np.concatenate([colours[y, x] for y in windows[0] for x in windows[1]], axis=-1)
 
 
 def _assemble(
