@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .batch import Deblurring, FileReport, Tomography, reconstruct_files
     from .denoisers.median import Median
     from .denoisers.tnrd import TNRD
     from .denoisers.total_variation import TotalVariation
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `ddir --help` does not wait for torch.
 _EXPORTS = {
+    "batch": ["Deblurring", "FileReport", "Tomography", "reconstruct_files"],
     "denoisers.median": ["Median"],
     "denoisers.tnrd": ["TNRD"],
     "denoisers.total_variation": ["TotalVariation"],
@@ -53,10 +55,39 @@ _EXPORTS = {
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 __all__ = [
-    "DDIR", "TNRD", "Blur", "Downsample", "ExactDataDDIR", "Fourier", "History", "LinearOperator",
-    "Mask", "Median", "Operator", "PnP", "PreconditionedDDIR", "Radon", "Reconstructor", "Result",
-    "SquaredMagnitude", "Status", "TotalVariation", "add_noise", "check_adjoint", "estimate_noise",
-    "gaussian_psf", "psnr", "reconstruct", "relative_error", "ssim", "sweep", "wiener",
+    "DDIR",
+    "TNRD",
+    "Blur",
+    "Deblurring",
+    "Downsample",
+    "ExactDataDDIR",
+    "FileReport",
+    "Fourier",
+    "History",
+    "LinearOperator",
+    "Mask",
+    "Median",
+    "Operator",
+    "PnP",
+    "PreconditionedDDIR",
+    "Radon",
+    "Reconstructor",
+    "Result",
+    "SquaredMagnitude",
+    "Status",
+    "Tomography",
+    "TotalVariation",
+    "add_noise",
+    "check_adjoint",
+    "estimate_noise",
+    "gaussian_psf",
+    "psnr",
+    "reconstruct",
+    "reconstruct_files",
+    "relative_error",
+    "ssim",
+    "sweep",
+    "wiener",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -20,7 +20,7 @@ def picture(folder: Path) -> None:
         "ddir-torch, no settings": {"delta": None},
     }
     rows = ddir.sweep(ddir.Blur(ddir.gaussian_psf(1.5)), images, [0.01], methods, details=True)
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    figure = Figure(figsize=(11, 3.45), layout="constrained")
     for axes, row in zip(figure.subplots(1, len(rows)), rows, strict=True):
         axes.imshow(row["reconstruction"][0], cmap="gray", vmin=0, vmax=1)
         axes.set_title(f"{row['method']}\n{row['psnr']:.2f} dB", fontsize=10)

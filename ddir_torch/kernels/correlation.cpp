@@ -1,7 +1,9 @@
-// Correlation with an outer product of taps, the boundary included. See correlation.py.
+// Correlation with the boundary included, in bands of rows that stay in the cache.
+// See correlation.py.
 #include "simd.h"
 
 enum Mode { ZEROS, CIRCULAR, SYMMETRIC, REFLECT };
+constexpr int ROWS = VECTOR_BYTES == 64 ? 4 : 2;  // that share their loads in a pass down the columns
 
 // The index that i repeats on an axis of n, or -1 for a zero.
 INLINE i64 source(i64 i, i64 n, i64 mode) {
@@ -13,48 +15,123 @@ INLINE i64 source(i64 i, i64 n, i64 mode) {
   return i < n ? i : period - i;
 }
 
-template <int VECTORS>
-INLINE void mix_vectors(const real* const* rows, const real* taps, i64 count, real* out, i64 x) {
-  Vec sums[VECTORS] = {};
+// Rows of the image with room for their margins.
+struct Band {
+  i64 width, left, right, stride, *repeats;
+  Scratch buffer;
+
+  Band(i64 rows, i64 width, i64 left, i64 right, i64 mode)
+      : width(width), left(left), right(right),
+        stride(whole_vectors(left) + whole_vectors(width + right) + LANES),
+        repeats(new i64[left + right]), buffer(rows * stride) {
+    for (i64 i = 0; i < left + right; i++) repeats[i] = source(place(i), width, mode);
+  }
+  ~Band() { delete[] repeats; }
+  i64 place(i64 i) const { return i < left ? i - left : width + i - left; }
+  real* row(i64 y) const { return buffer + y * stride + whole_vectors(left); }
+  void fill_margins(i64 y) const {
+    real* line = row(y);
+    for (i64 i = 0; i < left + right; i++) line[place(i)] = repeats[i] < 0 ? 0 : line[repeats[i]];
+  }
+};
+
+template <int N>
+INLINE void mix_vectors(const real* in, const i64* offsets, const real* taps, i64 count, real* out,
+                        i64 room) {
+  Vec sums[N] = {};
   for (i64 t = 0; t < count; t++)
-    UNROLL for (int v = 0; v < VECTORS; v++) sums[v] += taps[t] * load(rows[t] + x + v * LANES);
-  UNROLL for (int v = 0; v < VECTORS; v++) store(out + x + v * LANES, sums[v]);
+    UNROLL for (int v = 0; v < N; v++) sums[v] += taps[t] * load(in + offsets[t] + v * LANES);
+  UNROLL for (int v = 0; v < N; v++) store_some(out + v * LANES, sums[v], N > 1 ? LANES : room);
 }
 
-// out = sum of taps[t] * rows[t]. The last vector overlaps the one before it.
-static void mix_rows(const real* const* rows, const real* taps, i64 count, real* out, i64 width) {
+// out[x] = sum of taps[t] * in[x + offsets[t]]
+static void mix(const real* in, const i64* offsets, const real* taps, i64 count, real* out, i64 width) {
+  constexpr int N = 8;
   i64 x = 0;
-  for (; x + 8 * LANES <= width; x += 8 * LANES) mix_vectors<8>(rows, taps, count, out, x);
-  if (width >= LANES)
-    for (; x < width; x += LANES) mix_vectors<1>(rows, taps, count, out, min(x, width - LANES));
-  for (; x < width; x++) {
-    out[x] = 0;
-    for (i64 t = 0; t < count; t++) out[x] += taps[t] * rows[t][x];
+  for (; x < width && width >= N * LANES && width - x > 2 * LANES; x += N * LANES) {
+    const i64 at = min(x, width - N * LANES);  // the last run may overlap the one before
+    mix_vectors<N>(in + at, offsets, taps, count, out + at, LANES);
   }
+  for (; x < width; x += LANES) mix_vectors<1>(in + x, offsets, taps, count, out + x, width - x);
+}
+
+// ROWS rows of the pass down the columns. The taps have ROWS - 1 zeros on each side.
+template <int N>
+INLINE void mix_down(const real* const* rows, const real* taps, i64 tall, real* out, i64 stride,
+                     i64 x, i64 room) {
+  Vec sums[ROWS][N] = {};
+  for (i64 r = 0; r < tall + ROWS - 1; r++)
+    UNROLL for (int v = 0; v < N; v++) {
+      const Vec pixels = in_register(load_some(rows[r] + x + v * LANES, N > 1 ? LANES : room));
+      UNROLL for (int j = 0; j < ROWS; j++) sums[j][v] += taps[r - j] * pixels;
+    }
+  UNROLL for (int j = 0; j < ROWS; j++)
+    UNROLL for (int v = 0; v < N; v++) store(out + j * stride + x + v * LANES, sums[j][v]);
 }
 
 extern "C" void separable(const real* images, const real* down, const real* across, real* out,
                           i64 planes, i64 height, i64 width, i64 out_height, i64 out_width,
                           i64 tall, i64 wide, i64 top, i64 left, i64 mode, int threads) {
-  const i64 right = out_width + wide - 1 - left - width;
+  const i64 bands = ceil_div(out_height, ROWS);
   PARALLEL {
-    Scratch zeros(width), buffer(whole_vectors(left) + width + right);
-    real* line = buffer + whole_vectors(left);
-    const real **rows = new const real*[tall + wide], **shifts = rows + tall;
-    for (i64 t = 0; t < wide; t++) shifts[t] = line - left + t;
-    SHARED_LOOP for (i64 task = 0; task < planes * out_height; task++) {
-      const i64 plane = task / out_height, y = task % out_height;
-      for (i64 t = 0; t < tall; t++) {
-        const i64 row = source(y - top + t, height, mode);
-        rows[t] = row < 0 ? zeros + 0 : images + (plane * height + row) * width;
+    Band band(ROWS, width, left, out_width + wide - 1 - left - width, mode);
+    Scratch zeros(width), padded_taps(tall + 2 * ROWS);
+    real* taps = padded_taps + ROWS;
+    const real** rows = new const real*[tall + ROWS];
+    i64* offsets = new i64[wide];
+    for (i64 t = 0; t < wide; t++) offsets[t] = t - left;
+    SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
+      const i64 plane = task / bands, first = task % bands * ROWS;
+      memcpy(taps, down + plane * tall, tall * sizeof(real));
+      for (i64 r = 0; r < tall + ROWS - 1; r++) {
+        const i64 y = source(first - top + r, height, mode);
+        rows[r] = y < 0 ? zeros + 0 : images + (plane * height + y) * width;
       }
-      mix_rows(rows, down + plane * tall, tall, line, width);
-      if (mode != ZEROS) {
-        for (i64 x = -left; x < 0; x++) line[x] = line[source(x, width, mode)];
-        for (i64 x = width; x < width + right; x++) line[x] = line[source(x, width, mode)];
+      i64 x = 0;
+      for (; x + 4 * LANES <= width; x += 4 * LANES)
+        mix_down<4>(rows, taps, tall, band.row(0), band.stride, x, LANES);
+      for (; x < width; x += LANES) {
+        const i64 at = width < LANES ? 0 : min(x, width - LANES);
+        mix_down<1>(rows, taps, tall, band.row(0), band.stride, at, width - at);
       }
-      mix_rows(shifts, across + plane * wide, wide, out + task * out_width, out_width);
+      for (i64 j = 0; j < ROWS; j++) band.fill_margins(j);
+      for (i64 j = 0; j < min<i64>(ROWS, out_height - first); j++)
+        mix(band.row(j), offsets, across + plane * wide, wide,
+            out + (plane * out_height + first + j) * out_width, out_width);
     }
     delete[] rows;
+    delete[] offsets;
+  }
+}
+
+// Taps that are zero, as most are in a camera's shake, cost nothing.
+extern "C" void direct(const real* images, const real* filters, real* out, i64 planes, i64 height,
+                       i64 width, i64 out_height, i64 out_width, i64 tall, i64 wide, i64 top,
+                       i64 left, i64 mode, int threads) {
+  constexpr i64 BAND_ROWS = 64;
+  const i64 bands = ceil_div(out_height, BAND_ROWS);
+  PARALLEL {
+    Band band(BAND_ROWS + tall - 1, width, left, out_width + wide - 1 - left - width, mode);
+    Scratch taps(tall * wide);
+    i64* offsets = new i64[tall * wide];
+    SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
+      const i64 plane = task / bands, first = task % bands * BAND_ROWS;
+      const i64 rows = min(BAND_ROWS, out_height - first);
+      i64 count = 0;
+      for (i64 t = 0; t < tall * wide; t++)
+        if (const real tap = filters[plane * tall * wide + t]; tap != 0) {
+          taps[count] = tap;
+          offsets[count++] = t / wide * band.stride + t % wide - left;
+        }
+      for (i64 r = 0; r < rows + tall - 1; r++) {
+        const i64 y = source(first - top + r, height, mode);
+        if (y < 0) memset(band.row(r), 0, width * sizeof(real));
+        else memcpy(band.row(r), images + (plane * height + y) * width, width * sizeof(real));
+        band.fill_margins(r);
+      }
+      for (i64 r = 0; r < rows; r++)
+        mix(band.row(r), offsets, taps, count, out + (plane * out_height + first + r) * out_width, out_width);
+    }
+    delete[] offsets;
   }
 }

@@ -1,6 +1,7 @@
 """Three ways to pad images (N, C, H, W) and correlate them with taps (N or 1, C or 1, ...)."""
 
 import functools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from . import native
 from .padding import Margins, pad
 
 _MODES = ("zeros", "circular", "symmetric", "reflect")  # as Mode in correlation.cpp
+_MOST_NATIVE_TAPS, _MOST_PLAIN_TAPS = 300, 25
 
 
 def separable(images: Tensor, down: Tensor, across: Tensor, margins: Margins, mode: str) -> Tensor:
@@ -18,22 +20,40 @@ def separable(images: Tensor, down: Tensor, across: Tensor, margins: Margins, mo
     if kernel is None:
         columns = direct(images, down[..., None], (*margins[:2], 0, 0), mode)
         return direct(columns, across[..., None, :], (0, 0, *margins[2:]), mode)
-    count, channels, height, width = images.shape
-    tall, wide = down.shape[-1], across.shape[-1]
-    top, bottom, left, right = margins
-    shape = (height + top + bottom - tall + 1, width + left + right - wide + 1)
-    out = images.new_empty(count, channels, *shape)
-    taps = (down.expand(count, channels, tall), across.expand(count, channels, wide))
-    sizes = (count * channels, height, width, *shape, tall, wide)
-    kernel(images, *taps, out, *sizes, top, left, _MODES.index(mode))
-    return out
+    return _run(kernel, images, [down, across], (down.shape[-1], across.shape[-1]), margins, mode)
 
 
 def direct(images: Tensor, taps: Tensor, margins: Margins, mode: str) -> Tensor:
+    if kernel := native.find_without_gradient("correlation", "direct", images, taps):
+        return _run(kernel, images, [taps.flatten(2)], taps.shape[2:], margins, mode)
     padded = pad(images, margins, mode)
     filters = taps.expand(*images.shape[:2], -1, -1).flatten(0, 1)[:, None]
     out = functional.conv2d(padded.flatten(0, 1)[None], filters, groups=len(filters))
     return out.view(*images.shape[:2], *out.shape[-2:])
+
+
+def is_direct_quicker(taps: Tensor) -> bool:
+    """Than the FFT. Only the C++ kernel skips the taps that are zero."""
+    if native.find_without_gradient("correlation", "direct", taps):
+        return int(taps.count_nonzero((2, 3)).max()) <= _MOST_NATIVE_TAPS
+    return taps.shape[2:].numel() <= _MOST_PLAIN_TAPS
+
+
+def _run(
+    kernel: native.Kernel,
+    images: Tensor,
+    taps: list[Tensor],
+    window: Sequence[int],
+    margins: Margins,
+    mode: str,
+) -> Tensor:
+    count, channels, height, width = images.shape
+    top, bottom, left, right = margins
+    shape = (height + top + bottom - window[0] + 1, width + left + right - window[1] + 1)
+    out = images.new_empty(count, channels, *shape)
+    sizes = (count * channels, height, width, *shape, *window, top, left, _MODES.index(mode))
+    kernel(images, *(part.expand(count, channels, -1) for part in taps), out, *sizes)
+    return out
 
 
 def multiply_spectrum(images: Tensor, transfer: Tensor, grid: tuple[int, int]) -> Tensor:

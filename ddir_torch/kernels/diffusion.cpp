@@ -4,6 +4,7 @@
 
 constexpr int TAPS = SIZE * SIZE, HALO = SIZE - 1;
 constexpr int GROUP = 8;  // filters in flight, to hide the latency of a multiply-add
+constexpr int WIDE = VECTOR_BYTES == 64 ? 2 : 1;  // vectors that share each load of a weight
 constexpr i64 TILE_ROWS = 128, TILE_COLUMNS = 512;
 
 struct Knot { Ints index; Vec fraction, stretch; };
@@ -27,27 +28,34 @@ INLINE Vec look_up(const real* table, Ints index, i64 knots) {
   return values;
 }
 
-// filters holds a multiple of GROUP filters.
+// For N vectors of pixels side by side. filters holds a multiple of GROUP filters.
+template <int N>
 INLINE void correlate(const real* at, i64 stride, const real* filters, i64 count, Vec* responses) {
   for (i64 first = 0; first < count; first += GROUP) {
-    Vec sums[GROUP] = {};
-    UNROLL for (int tap = 0; tap < TAPS; tap++) {
-      Vec pixels = load(at + tap / SIZE * stride + tap % SIZE);
-      UNROLL for (int f = 0; f < GROUP; f++) sums[f] += pixels * filters[(first + f) * TAPS + tap];
-    }
-    UNROLL for (int f = 0; f < GROUP; f++) responses[first + f] = sums[f];
+    Vec sums[GROUP][N] = {};
+    for (int y = 0; y < SIZE; y++)
+      UNROLL for (int x = 0; x < SIZE; x++)
+        UNROLL for (int v = 0; v < N; v++) {
+          const Vec pixels = in_register(load(at + y * stride + x + v * LANES));
+          UNROLL for (int f = 0; f < GROUP; f++)
+            sums[f][v] += pixels * filters[(first + f) * TAPS + y * SIZE + x];
+        }
+    UNROLL for (int f = 0; f < GROUP; f++)
+      UNROLL for (int v = 0; v < N; v++) responses[(first + f) * N + v] = sums[f][v];
   }
 }
 
-// The transpose of correlate, in runs of taps whose sums fit the registers.
+// The transpose of correlate.
+template <int N>
 INLINE void spread(real* at, i64 stride, const real* filters, i64 count, const Vec* values) {
-  constexpr int RUN = TAPS + 2 <= (VECTOR_BYTES == 64 ? 32 : 16) ? TAPS : SIZE;
-  for (int first = 0; first < TAPS; first += RUN) {
-    Vec sums[RUN] = {};
+  for (int y = 0; y < SIZE; y++) {
+    Vec sums[SIZE][N] = {};
     for (i64 f = 0; f < count; f++)
-      UNROLL for (int t = 0; t < RUN; t++) sums[t] += values[f] * filters[f * TAPS + first + t];
-    real* corner = at + first / SIZE * stride;
-    UNROLL for (int t = 0; t < RUN; t++) add_to(corner + t / SIZE * stride + t % SIZE, sums[t]);
+      UNROLL for (int x = 0; x < SIZE; x++)
+        UNROLL for (int v = 0; v < N; v++)
+          sums[x][v] += values[f * N + v] * filters[f * TAPS + y * SIZE + x];
+    UNROLL for (int x = 0; x < SIZE; x++)
+      UNROLL for (int v = 0; v < N; v++) add_to(at + y * stride + x + v * LANES, sums[x][v]);
   }
 }
 
@@ -66,13 +74,26 @@ static void copy_with_halo(const real* image, i64 height, i64 width, Tile tile, 
 }
 
 #if !BACKWARD
+template <int N>
+static void diffuse_vectors(const real* in, real* out, i64 stride, const real* filters,
+                            const real* tables, i64 count, i64 knots, Vec* values) {
+  correlate<N>(in, stride, filters, count, values);
+  for (i64 i = 0; i < count * N; i++) {
+    const real* table = tables + i / N * knots;
+    const Knot knot = locate(values[i], knots);
+    const Vec low = look_up(table, knot.index, knots), high = look_up(table, knot.index + 1, knots);
+    values[i] = low + knot.fraction * (high - low);
+  }
+  spread<N>(out, stride, filters, count, values);
+}
+
 extern "C" void diffuse(const real* images, const real* filters, const real* tables, real* out,
                         i64 planes, i64 height, i64 width, i64 count, i64 knots, int threads) {
   const i64 down = ceil_div(height, TILE_ROWS), across = ceil_div(width, TILE_COLUMNS);
   const i64 rows = ceil_div(height, down), columns = ceil_div(width, across);
   const i64 stride = whole_vectors(columns + HALO) + whole_vectors(HALO);
   PARALLEL {
-    Scratch padded((rows + 2 * HALO) * stride), sum((rows + 2 * HALO) * stride), work(count * LANES);
+    Scratch padded((rows + 2 * HALO) * stride), sum((rows + 2 * HALO) * stride), work(count * WIDE * LANES);
     Vec* values = work.vectors;
     SHARED_LOOP for (i64 task = 0; task < planes * down * across; task++) {
       const i64 plane = task / (down * across), top = task / across % down * rows;
@@ -81,15 +102,12 @@ extern "C" void diffuse(const real* images, const real* filters, const real* tab
       copy_with_halo(images + plane * height * width, height, width, tile, padded, stride);
       sum.clear();
       for (i64 y = 0; y < tile.rows + HALO; y++)
-        for (i64 x = 0; x < tile.columns + HALO; x += LANES) {
-          correlate(padded + y * stride + x, stride, filters, count, values);
-          for (i64 f = 0; f < count; f++) {
-            const real* table = tables + (plane * count + f) * knots;
-            Knot knot = locate(values[f], knots);
-            Vec low = look_up(table, knot.index, knots), high = look_up(table, knot.index + 1, knots);
-            values[f] = low + knot.fraction * (high - low);
-          }
-          spread(sum + y * stride + x, stride, filters, count, values);
+        for (i64 x = 0; x < tile.columns + HALO;) {
+          const bool is_long = x + (WIDE - 1) * LANES < tile.columns + HALO;
+          (is_long ? diffuse_vectors<WIDE> : diffuse_vectors<1>)(
+              padded + y * stride + x, sum + y * stride + x, stride, filters,
+              tables + plane * count * knots, count, knots, values);
+          x += (is_long ? WIDE : 1) * LANES;
         }
       for (i64 y = 0; y < tile.rows; y++)
         memcpy(out + (plane * height + top + y) * width + left, sum + (y + HALO) * stride + HALO,
@@ -119,8 +137,8 @@ extern "C" void diffuse_backward(const real* images, const real* filters, const 
     for (i64 y = 0; y < height + HALO; y++)
       for (i64 x = 0; x < width + HALO; x += LANES) {
         const i64 at = y * stride + x;
-        correlate(padded + at, stride, filters, count, responses.vectors);
-        correlate(d_out + at, stride, filters, count, d_values.vectors);
+        correlate<1>(padded + at, stride, filters, count, responses.vectors);
+        correlate<1>(d_out + at, stride, filters, count, d_values.vectors);
         for (i64 f = 0; f < count; f++) {
           const real* table = tables + (plane * count + f) * knots;
           Knot knot = locate(responses.vectors[f], knots);
@@ -131,7 +149,7 @@ extern "C" void diffuse_backward(const real* images, const real* filters, const 
           fractions.vectors[f] = knot.fraction * d_values.vectors[f];
           indices.vectors[f] = __builtin_convertvector(knot.index, Vec);
         }
-        spread(d_padded + at, stride, filters, count, d_responses.vectors);
+        spread<1>(d_padded + at, stride, filters, count, d_responses.vectors);
         for (int lane = 0; lane < LANES; lane++)
           for (i64 f = 0; f < count; f++) {
             const i64 i = f * LANES + lane;

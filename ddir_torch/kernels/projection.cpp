@@ -111,3 +111,26 @@ extern "C" void back_project(Pixel* image, const double* angles, const Scan* sca
     delete[] rays;
   }
 }
+
+// Adds each view's row, interpolated linearly, to every pixel. The rows have a frame of zeros.
+extern "C" void smear(Pixel* image, const double* angles, const Scan* scan, const Pixel* rows,
+                      i64 height, i64 width, i64 views, i64 cells, i64, int threads) {
+  constexpr i64 ROWS = 8;
+  PARALLEL SHARED_LOOP for (i64 top = 0; top < height; top += ROWS)
+    for (i64 view = 0; view < views; view++) {
+      const double c = __builtin_cos(angles[view]), s = __builtin_sin(angles[view]);
+      const double per_cell = 1 / scan->spacing, center = scan->center, source = scan->source;
+      const Pixel* row = rows + view * cells;
+      for (i64 i = top; i < min(top + ROWS, height); i++) {
+        const double y = i - scan->axis_row;
+        double x = -scan->axis_column;
+        for (i64 j = 0; j < width; j++, x++) {
+          const double zoom = source > 0 ? source / (source - x * s - y * c) : 1;
+          const double place = min(max((x * c - y * s) * zoom * per_cell + center, 0.0), cells - 2.0);
+          const i64 cell = place;
+          const Pixel value = row[cell] + real(place - cell) * (row[cell + 1] - row[cell]);
+          image[i * width + j] += real(zoom * zoom) * value;
+        }
+      }
+    }
+}

@@ -50,18 +50,59 @@ def back_project(sinograms: Tensor, angles: Tensor, scan: Scan) -> Tensor:
     """The transpose of `project`."""
     width = _vector_width(sinograms)
     if kernel := native.find("projection", "back_project", sinograms, width=width):
-        parts = []
-        for group in sinograms.split(width):
-            image = sinograms.new_zeros(scan.shape[0] + 2, scan.shape[1] + 2, width)
-            _run(kernel, image, angles, scan, _interleave(group, width))
-            parts.append(image.permute(2, 0, 1)[: len(group), 1:-1, 1:-1])
-        return torch.cat(parts).contiguous()
+        framed = (scan.shape[0] + 2, scan.shape[1] + 2)
+        return _to_images(kernel, sinograms, angles, scan, framed)[:, 1:-1, 1:-1].contiguous()
     planes = sinograms.new_zeros(1, len(sinograms), *scan.shape)
     for rays, grid in _sample_grids(angles, scan, sinograms):
         values = sinograms.flatten(1)[None, :, rays, None].expand(-1, -1, -1, scan.steps)
         spread = torch.ops.aten.grid_sampler_2d_backward
         planes = planes + spread(values, planes, grid, 0, 0, False, [True, False])[0]
     return planes[0]
+
+
+def smear(rows: Tensor, angles: Tensor, scan: Scan) -> Tensor:
+    """Interpolate each row at every pixel. The adjoint would leave a moiré at few angles."""
+    rows, scan = functional.pad(rows, (1, 2)), scan._replace(center=scan.center + 1)
+    lanes = _vector_width(rows)
+    kernel = (
+        None
+        if native.needs_gradient(rows)
+        else native.find("projection", "smear", rows, width=lanes)
+    )
+    if kernel:
+        return _to_images(kernel, rows, angles, scan, scan.shape).contiguous()
+    height, width = scan.shape
+    y = torch.arange(height, dtype=rows.dtype, device=rows.device)[:, None] - scan.axis_row
+    x = torch.arange(width, dtype=rows.dtype, device=rows.device) - scan.axis_column
+    rises, last = rows.diff(), rows.shape[-1] - 2
+    planes = rows.new_zeros(len(rows), height * width)
+    count = math.ceil(_SAMPLES_AT_ONCE / planes.numel())
+    for first in range(0, len(angles), count):
+        views = slice(first, first + count)
+        cos, sin = (f(angles[views, None, None]).to(rows.dtype) for f in (torch.cos, torch.sin))
+        position = x * (cos / scan.spacing) - y * (sin / scan.spacing)
+        if scan.source:
+            magnification = scan.source / (scan.source - x * sin - y * cos)
+            position = position * magnification
+        position = position.flatten(1).add_(scan.center).clamp_(0, last)
+        index = position.long().expand(len(rows), -1, -1)
+        values = rows[:, views].gather(2, index)
+        values = values.addcmul(rises[:, views].gather(2, index), position.frac())
+        if scan.source:
+            values = values * magnification.flatten(1) ** 2
+        planes = planes + values.sum(1)
+    return planes.view(-1, height, width)
+
+
+def _to_images(
+    kernel: native.Kernel, sinograms: Tensor, angles: Tensor, scan: Scan, shape: tuple[int, int]
+) -> Tensor:
+    width, parts = _vector_width(sinograms), []
+    for group in sinograms.split(width):
+        image = sinograms.new_zeros(*shape, width)
+        _run(kernel, image, angles, scan, _interleave(group, width))
+        parts.append(image.permute(2, 0, 1)[: len(group)])
+    return torch.cat(parts)
 
 
 def _vector_width(planes: Tensor) -> int:

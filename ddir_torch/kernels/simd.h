@@ -32,6 +32,14 @@ INLINE Vec load(const real* from) { Vec v; memcpy(&v, from, sizeof v); return v;
 INLINE void store(real* to, Vec v) { memcpy(to, &v, sizeof v); }
 INLINE void add_to(real* to, Vec v) { store(to, load(to) + v); }
 
+// Or the compiler may load the vector again for each of its uses.
+INLINE Vec in_register(Vec v) {
+#if defined(__AVX__)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 // The last vector of a row may be partial.
 INLINE Vec load_some(const real* from, i64 count) {
   if (count >= LANES) return load(from);

@@ -11,7 +11,6 @@ from ..kernels.padding import Margins, crop, fold, pad
 from .base import Map
 from .spectrum import Spectrum, exact_where
 
-_MOST_DIRECT_TAPS = 25
 _MOST_SEPARABLE_TAPS = 200  # of both axes together
 
 
@@ -53,7 +52,7 @@ def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, int
         down, across = _factors(psf)
         forward = partial(_separable, down.flip(-1), across.flip(-1))
         backward = partial(_separable, down, across)
-    elif tall * wide <= _MOST_DIRECT_TAPS:
+    elif correlation.is_direct_quicker(psf):
         forward, backward = partial(_direct, psf.flip(-2, -1)), partial(_direct, psf)
     else:
         return _plan_fft(psf, margins, mode, shape)

@@ -8,9 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..kernels.correlation import fast_length
-from ..kernels.projection import Scan
-
-_SAMPLES_AT_ONCE = 2**21
+from ..kernels.projection import Scan, smear
 
 # As functions of the frequency, in cycles per cell.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -37,7 +35,7 @@ def filtered_back_projection(sinograms: Tensor, angles: Tensor, scan: Scan, wind
     extra = max(math.ceil(needed), 0)
     rows = _ramp_filter(functional.pad(rows, (extra, extra)), window)
     rows = rows * (view_weights(angles, scan) / spacing).to(rows.dtype)[:, None]
-    return _smear(rows, angles, scan._replace(center=scan.center + extra, spacing=spacing))
+    return smear(rows, angles, scan._replace(center=scan.center + extra, spacing=spacing))
 
 
 def view_weights(angles: Tensor, scan: Scan) -> Tensor:
@@ -61,29 +59,3 @@ def _ramp_filter(rows: Tensor, window: str) -> Tensor:
     frequencies = torch.fft.rfftfreq(length, dtype=rows.dtype, device=rows.device)
     response = torch.fft.rfft(taps).real * WINDOWS[window](frequencies)
     return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)[..., : rows.shape[-1]]
-
-
-def _smear(rows: Tensor, angles: Tensor, scan: Scan) -> Tensor:
-    """Interpolate each row at every pixel. The adjoint would leave a moiré at few angles."""
-    height, width = scan.shape
-    y = torch.arange(height, dtype=rows.dtype, device=rows.device)[:, None] - scan.axis_row
-    x = torch.arange(width, dtype=rows.dtype, device=rows.device) - scan.axis_column
-    rows = functional.pad(rows, (1, 2))
-    rises, last = rows.diff(), rows.shape[-1] - 2
-    planes = rows.new_zeros(len(rows), height * width)
-    count = math.ceil(_SAMPLES_AT_ONCE / planes.numel())
-    for first in range(0, len(angles), count):
-        views = slice(first, first + count)
-        cos, sin = (f(angles[views, None, None]).to(rows.dtype) for f in (torch.cos, torch.sin))
-        position = x * (cos / scan.spacing) - y * (sin / scan.spacing)
-        if scan.source:
-            magnification = scan.source / (scan.source - x * sin - y * cos)
-            position = position * magnification
-        position = position.flatten(1).add_(scan.center + 1).clamp_(0, last)
-        index = position.long().expand(len(rows), -1, -1)
-        values = rows[:, views].gather(2, index)
-        values = values.addcmul(rises[:, views].gather(2, index), position.frac())
-        if scan.source:
-            values = values * magnification.flatten(1) ** 2
-        planes = planes + values.sum(1)
-    return planes.view(-1, height, width)

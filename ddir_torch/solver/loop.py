@@ -16,7 +16,7 @@ from .problem import Method, Problem, State
 from .result import RUNNING, Status
 
 # A CPU solves this many pixels at a time, so that a step's images stay in its cache.
-_CPU_BLOCK_PIXELS = 2**19
+_CPU_BLOCK_PIXELS = 2**18
 
 
 class Outcome(NamedTuple):
