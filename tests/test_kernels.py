@@ -1,0 +1,218 @@
+"""Every C++ kernel against its plain torch form, and life without a compiler."""
+
+import os
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from scipy import fft
+
+import ddir_torch as ddir
+from ddir_torch.kernels import (
+    correlation,
+    dct,
+    diffusion,
+    median,
+    native,
+    padding,
+    total_variation,
+    vectors,
+)
+
+# Around the widths of a vector, the tiles of the diffusion and the bands of the other kernels.
+SHAPES = [(1, 1, 1), (2, 1, 9), (1, 9, 1), (3, 17, 19), (2, 5, 16), (1, 131, 33), (1, 3, 531)]
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture
+def compare(monkeypatch):
+    """Checks that C++ ran, that threads change no bit, and that the plain form agrees."""
+    calls, call, threads = [], native._call, torch.get_num_threads()
+    monkeypatch.setattr(native, "_call", lambda *arguments: calls.append(call(*arguments)))
+
+    def check(function, *arguments, slack=50):
+        with native.plain_torch():
+            expected = function(*arguments)
+        assert not calls
+        results = []
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            results.append(function(*arguments))
+        assert calls, "no C++ kernel ran"
+        calls.clear()
+        torch.testing.assert_close(*results, rtol=0, atol=0)
+        parts = [x if isinstance(x, tuple) else (x,) for x in (results[0], expected)]
+        for tuned, plain in zip(*parts, strict=True):
+            tolerance = slack * torch.finfo(plain.dtype).eps * max(plain.abs().max().item(), 1)
+            torch.testing.assert_close(tuned, plain, rtol=0, atol=tolerance)
+
+    yield check
+    torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (3, 100, 167)])
+def test_vectors(compare, shape, dtype):
+    u, x, y = torch.rand(3, shape[0], 1, *shape[1:], dtype=dtype).mT
+    a, b = torch.rand(shape[0], 2, dtype=dtype).T
+    compare(vectors.dot, u, x)
+    compare(vectors.dot, torch.complex(u, x), torch.complex(y, -x).conj())
+    compare(vectors.difference, u, x)
+    compare(vectors.descend, u, a, x, b, y)
+
+
+def test_a_long_sum_keeps_its_digits():
+    ones = torch.full((1, 2**23), 1.1)
+    assert vectors.squared_norm(ones).item() == pytest.approx(1.21 * 2**23, rel=1e-5)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_median(compare, shape, dtype):
+    compare(median.median, torch.randn(shape, dtype=dtype), 3, slack=0)
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 15])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_total_variation(compare, shape, iterations, dtype):
+    weights = torch.tensor([0.2, 0, 5], dtype=dtype)[: shape[0]]
+    compare(total_variation.prox, torch.rand(shape, dtype=dtype), weights, iterations)
+
+
+@pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_separable_correlation(compare, shape, mode, dtype):
+    images = torch.rand(2, *shape, dtype=dtype)
+    down, across = torch.rand(2, 1, 4, dtype=dtype), torch.rand(1, shape[0], 21, dtype=dtype)
+    for margins in [(1, 2, 10, 10), (3, 3, 20, 20), (3, 0, 0, 20)]:
+        compare(correlation.separable, images, down, across, margins, mode)
+
+
+def diffusion_inputs(shape, dtype, count=24, knots=32):
+    tables = torch.linspace(-3, 3, knots).sin() * torch.rand(shape[0], count, 1)
+    return [x.to(dtype) for x in (torch.randn(shape), torch.randn(count, 5, 5) / 5, tables)]
+
+
+@pytest.mark.parametrize(("count", "knots"), [(24, 32), (3, 16), (9, 101)])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_diffusion(compare, shape, count, knots, dtype):
+    compare(diffusion.diffuse, *diffusion_inputs(shape, dtype, count, knots))
+
+
+@pytest.mark.parametrize("shape", SHAPES[:5])
+def test_diffusion_gradients(compare, shape, dtype):
+    inputs = [x.requires_grad_() for x in diffusion_inputs(shape, dtype, count=11)]
+    upstream = torch.randn(shape, dtype=dtype)
+    compare(lambda: torch.autograd.grad(diffusion.diffuse(*inputs), inputs, upstream), slack=200)
+
+
+def test_diffusion_has_second_derivatives():
+    inputs = [x.requires_grad_() for x in diffusion_inputs((1, 4, 5), torch.float64, count=2)]
+    assert torch.autograd.gradgradcheck(diffusion.diffuse, inputs, fast_mode=True)
+
+
+def test_the_plain_diffusion_gives_the_same_in_bands(compare, monkeypatch):
+    monkeypatch.setattr(diffusion, "_RESPONSES_AT_ONCE", 1)
+    compare(diffusion.diffuse, *diffusion_inputs((2, 37, 9), torch.float64))
+
+
+@pytest.mark.parametrize("planes", [1, 3, 17])
+@pytest.mark.parametrize(
+    ("shape", "geometry"),
+    [
+        ((1, 1), {}),
+        ((67, 21), {}),
+        ((20, 75), {"detectors": 31, "center": 12.7, "spacing": 1.3}),
+        ((33, 33), {"source_distance": 40, "detector_distance": 10, "axis": (15.5, 17)}),
+    ],
+)
+def test_projection(compare, shape, geometry, planes, dtype):
+    scanner = ddir.Radon(shape, [0, 1e-7, 13, 45, 90, 135, 180, 222, 270, 359], **geometry)
+    images = torch.rand(planes, *shape, dtype=dtype)
+    compare(scanner, images, slack=200)
+    compare(scanner.adjoint, torch.rand(planes, 10, scanner.detectors, dtype=dtype), slack=200)
+
+
+@pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect", "replicate"])
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (9, 12)])
+def test_padding_equals_numpys_and_folding_is_its_adjoint(shape, mode):
+    name = {"zeros": "constant", "circular": "wrap", "replicate": "edge"}.get(mode, mode)
+    image, margins = torch.rand(shape, dtype=torch.float64, requires_grad=True), (7, 0, 2, 11)
+    padded = padding.pad(image, margins, mode)
+    np.testing.assert_array_equal(padded.detach(), np.pad(image.detach(), [(7, 0), (2, 11)], name))
+    upstream = torch.rand_like(padded)
+    expected = torch.autograd.grad(padded, image, upstream)[0]
+    torch.testing.assert_close(padding.fold(upstream, margins, mode), expected)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (8, 12), (7, 9)])
+def test_filtering_by_the_cosine_transform_equals_scipys(shape):
+    image = torch.rand(shape, dtype=torch.float64)
+    rows, columns = (dct.frequencies(side, image) for side in shape)
+    filtered = dct.multiply_spectrum(image, 1 / (1 + rows + 3 * columns[:, None]))
+    rows, columns = (np.arange(side) * np.pi / side for side in shape)
+    expected = fft.idctn(fft.dctn(image.numpy()) / (1 + rows[:, None] + 3 * columns))
+    np.testing.assert_allclose(filtered, expected)
+
+
+def test_fast_lengths_are_smooth_and_near():
+    for least in range(1, 3000):
+        length = correlation.fast_length(least)
+        assert least <= length <= 1.15 * least + 4
+        assert fft.next_fast_len(length, real=True) == length
+
+
+def test_vmap_gets_the_plain_form():
+    images = torch.rand(3, 1, 8, 9)
+    for module in (ddir.Median(), ddir.TotalVariation(), ddir.Blur(ddir.gaussian_psf(1.0))):
+        torch.testing.assert_close(torch.vmap(module)(images), module(images))
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    """As in a new process on a new machine. The libraries loaded so far come back afterwards."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(native, "_warned", False)
+    for name in ("_library", "_cache"):
+        monkeypatch.setattr(native, name, getattr(native, name).__wrapped__)
+    return tmp_path / "ddir_torch"
+
+
+@pytest.mark.parametrize(("compiler", "words"), [("absent-c++", "no C++"), ("false", "failed")])
+def test_without_a_compiler_it_works_and_says_so_once(request, monkeypatch, compiler, words):
+    blur, data = ddir.Blur(ddir.gaussian_psf(1.0)), torch.rand(2, 1, 12, 12)
+    options = {"method": ddir.DDIR(), "delta": 0.1, "iterations": 2}
+    expected = ddir.reconstruct(blur, data, **options).image
+    request.getfixturevalue("empty_cache")
+    monkeypatch.setenv("CXX", compiler)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        torch.testing.assert_close(ddir.reconstruct(blur, data, **options).image, expected)
+    assert len(caught) == 1
+    assert all(word in str(caught[0].message) for word in ("slower", words, "CXX"))
+
+
+def test_a_damaged_library_is_rebuilt_and_then_needs_no_compiler(empty_cache, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(native, "_compile", lambda _, __, target: target.write_bytes(b"half a file"))
+        with pytest.warns(RuntimeWarning, match="slower"):
+            assert native.find("median", "median3", torch.ones(1)) is None
+    assert native.find("median", "median3", torch.ones(1)) is not None
+    assert [path.suffix for path in empty_cache.iterdir()] == [".so"]
+    monkeypatch.setenv("CXX", "absent-c++")
+    assert native.find("median", "median3", torch.ones(1)) is not None
+
+
+def test_it_compiles_without_a_writable_home_and_leaves_nothing_behind(tmp_path):
+    (tmp_path / "file").touch()
+    script = "import torch, ddir_torch; print(ddir_torch.Median()(torch.ones(2, 2)).sum().item())"
+    folders = {"XDG_CACHE_HOME": str(tmp_path / "file"), "TMPDIR": str(tmp_path)}
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | folders, capture_output=True, text=True
+    )
+    assert (run.stdout, run.stderr) == ("4.0\n", "")
+    assert not list(tmp_path.glob("ddir*"))
