@@ -1,0 +1,73 @@
+"""How far each hot CPU kernel is from this machine's bandwidth and its multiply-add peak."""
+
+import ctypes
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+
+import ddir_torch as ddir
+from ddir_torch.kernels import diffusion, native, vectors
+
+from .timing import SIGMA, Setup, duration, table
+
+
+def hot_kernels(setup: Setup) -> str:
+    if setup.device.type != "cpu":
+        return "The roofline is skipped: it is about the CPU kernels."
+    u, x, y = setup.photographs(12, setup.size(256)).split(4)
+    scalars, blur, tv = (
+        torch.rand(4),
+        ddir.Blur(ddir.gaussian_psf(SIGMA).float()),
+        ddir.TotalVariation(),
+    )
+    filters, tables = torch.randn(24, 5, 5), torch.randn(4, 24, 32)
+    scanner = ddir.Radon(u.shape[-1], range(0, 180, 2))
+    slices = setup.photographs(16, u.shape[-1])
+    sinograms = scanner(slices)
+
+    # The operations that the formula needs for each pixel of `u`, and the images it reads or writes.
+    kernels: list[tuple[str, Callable[[], object], float, float]] = [
+        ("squared norm", partial(vectors.squared_norm, u), 2, 1),
+        ("difference and its norm", partial(vectors.difference, u, x), 3, 3),
+        ("update", partial(vectors.descend, u, scalars, x, scalars, y), 4, 4),
+        ("blur, 13 + 13 taps", partial(blur, u), 2 * 26, 2),
+        ("median", partial(ddir.Median(), u), 18, 2),
+        (f"TV prox, {tv.iterations} iterations", partial(tv.prox, u, 0.2), 24 * tv.iterations, 2),
+        ("TNRD stage", partial(diffusion.diffuse, u[:, 0], filters, tables), 24 * (100 + 10), 2),
+        ("Radon, 16 images, 90 angles", partial(scanner, slices), 4 * 90 * 10, 6),
+        ("its adjoint", partial(scanner.adjoint, sinograms), 4 * 90 * 10, 6),
+    ]
+    peak, cache = _peak_operations(setup), _bandwidth(setup, u.numel())
+    memory, rows = _bandwidth(setup, setup.size(2**26)), []
+    for name, run, operations, images in kernels:
+        seconds = setup.warm_seconds(run)
+        rate, traffic = operations * u.numel() / seconds, images * u.nbytes / seconds
+        shares = (f"{rate / 1e9:.0f}", f"{rate / peak:.0%}", f"{traffic / 1e9:.1f}")
+        rows.append((name, duration(seconds), *shares, f"{traffic / cache:.0%}"))
+    return table(
+        "Hot kernels against the machine",
+        ("kernel", "time", "GFLOP/s", "of the peak", "GB/s", "of the cache's bandwidth"),
+        rows,
+        f"On 4 × {u.shape[-1]}², a block of the solver, with the cost of the Python call. Measured "
+        f"here: {peak / 1e9:.0f} GFLOP/s of multiply-adds; `torch.add` moves {cache / 1e9:.0f} GB/s "
+        f"at this size and {memory / 1e9:.0f} GB/s from main memory.",
+    )
+
+
+def _bandwidth(setup: Setup, count: int) -> float:
+    a, b, out = torch.ones(3, count)
+    return 3 * out.nbytes / setup.warm_seconds(lambda: torch.add(a, b, out=out))
+
+
+def _peak_operations(setup: Setup) -> float:
+    flags = [*native._FLAGS, native._NATIVE, "-DREAL=float", f"-I{native._SOURCES}"]
+    with tempfile.TemporaryDirectory() as folder:
+        native._compile(Path(__file__).with_name("peak.cpp"), flags, Path(folder) / "peak.so")
+        kernel = ctypes.CDLL(str(Path(folder) / "peak.so")).peak
+    out = torch.tensor([0.5, 1, 0, 0])
+    run = partial(native._call, kernel, out, 2**22)
+    run()
+    return out[2].item() / setup.seconds(run, 0.5)
