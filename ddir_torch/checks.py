@@ -28,8 +28,10 @@ def check_images(name: str, images: object, *, allow_complex: bool = False) -> N
 
 def check_positive(name: str, value: float | Tensor, *, or_zero: bool = False) -> None:
     """Tensors on a GPU pass unread: reading them would stall the device inside a solver's loop."""
+    if torch.compiler.is_compiling():
+        return
     if isinstance(value, Tensor):
-        if torch.compiler.is_compiling() or type(value) is not Tensor or not value.is_cpu:
+        if type(value) is not Tensor or not value.is_cpu:
             return
         wrong = value[(value < 0) if or_zero else (value <= 0)]
         if not wrong.numel():

@@ -171,9 +171,7 @@ def _print_means(rows: Iterable[Row]) -> None:
     by_method = defaultdict(list)
     for row in rows:
         by_method[row["method"]].append(row)
-    print(
-        "| method | mean PSNR | mean SSIM | seconds an image | most steps |\n|---|---|---|---|---|"
-    )
+    print("| method | PSNR | SSIM | seconds an image | most steps |\n|---|---|---|---|---|")
     for method, own in by_method.items():
         psnr, ssim, seconds = (mean(row[key] for row in own) for key in ("psnr", "ssim", "seconds"))
         steps = max(row["iterations"] or 0 for row in own) or "–"

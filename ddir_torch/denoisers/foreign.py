@@ -1,5 +1,6 @@
 """Call any denoiser in one way."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +10,12 @@ from torch import Tensor, nn
 
 from ..kernels.precision import call_in_own_precision
 from ..kernels.vectors import each
+from .median import Median
 from .prior import Prior
 from .tnrd import TNRD
 from .total_variation import TotalVariation
 
+_OURS = (Median, Prior, TNRD, TotalVariation)
 _SIGMA_NAMES = {"sigma", "noise_level", "noise_std", "std", "ths"}
 
 
@@ -30,25 +33,30 @@ class Denoiser:
         """`images` are like those it will get."""
         if not callable(function) or isinstance(function, type):
             raise TypeError(f"the denoiser must be a callable such as Median(), not {function!r}")
-        second = _second_parameter(function)
+        if type(function) is TNRD and function.filters.device != images.device:
+            function = _on_device(function, images.device)
+        inner = _unwrapped(function)
+        second = _second_parameter(inner)
         # deepinv's denoisers all want σ, though some give it a default and some then ignore it.
-        is_deepinv = any(kind.__module__.startswith("deepinv") for kind in type(function).__mro__)
+        is_deepinv = any(kind.__module__.startswith("deepinv") for kind in type(inner).__mro__)
         needs = second is not None and (second.default is second.empty or is_deepinv)
         takes = needs or (second is not None and second.name in _SIGMA_NAMES)
         denoiser = cls(function, takes, needs, takes)
-        if takes and not isinstance(function, Prior | TNRD | TotalVariation):
-            generator = torch.Generator().manual_seed(0)
-            noisy = torch.rand(images[:1].shape, generator=generator).to(images)
-            with torch.no_grad():
-                weak, strong = (denoiser(noisy, noisy.new_full((1,), s)) for s in (0.02, 0.2))
-            return cls(function, takes, needs, not torch.equal(weak, strong))
-        return denoiser
+        if not takes or type(function) in _OURS:
+            return denoiser
+        generator = torch.Generator().manual_seed(0)
+        noisy = torch.rand(images[:1].shape, generator=generator).to(images)
+        with torch.no_grad():
+            weak, strong = (denoiser(noisy, noisy.new_full((1,), s)) for s in (0.02, 0.2))
+        return cls(function, takes, needs, not torch.equal(weak, strong))
 
     def __call__(self, images: Tensor, sigma: Tensor | None) -> Tensor:
-        inputs = (images,) if sigma is None or not self.takes_sigma else (images, each(sigma))
-        if isinstance(self.function, TNRD):  # follows its input by itself
-            return self.function(*inputs)
-        out = call_in_own_precision(self.function, *inputs)
+        strength = () if sigma is None or not self.takes_sigma else (each(sigma),)
+        if type(self.function) in _OURS:
+            return self.function(images, *strength)
+        out = call_in_own_precision(
+            self.function, images.clone(), *strength
+        )  # it may work in place
         if not isinstance(out, Tensor) or out.shape != images.shape:
             found = tuple(out.shape) if isinstance(out, Tensor) else type(out).__name__
             raise ValueError(
@@ -56,6 +64,22 @@ class Denoiser:
                 f"not {found}"
             )
         return out.to(images.dtype)
+
+
+def _on_device(tnrd: TNRD, device: torch.device) -> TNRD:
+    """Copy the weights once rather than in each step. Gradients still reach the originals."""
+    twin = copy.copy(tnrd)
+    twin._parameters = {}
+    twin._buffers = {name: weights.to(device) for name, weights in tnrd.named_parameters()}
+    return twin
+
+
+def _unwrapped(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """torch's wrappers take *args, which hides whether the network wants σ."""
+    if isinstance(function, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return _unwrapped(function.module)
+    inner = getattr(function, "_orig_mod", None)  # torch.compile
+    return function if inner is None else _unwrapped(inner)
 
 
 def _second_parameter(function: Callable[..., Tensor]) -> inspect.Parameter | None:

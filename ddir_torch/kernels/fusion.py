@@ -16,12 +16,16 @@ WORK_BEFORE_COMPILING = 2**32
 @functools.cache
 def fused(function: Callable[..., Out]) -> Callable[..., Out]:
     """`function` under torch.compile, for any batch size, or as it is where that fails."""
+    from torch.fx.experimental import _config as shape_config
+
     current = torch.compile(function, dynamic=True)
 
     def call(*arguments: Any) -> Out:
         nonlocal current
         try:
-            return current(*arguments)
+            # Sizes that are equal by chance must not be tied, or a shrinking batch recompiles.
+            with shape_config.patch(use_duck_shape=False):  # type: ignore[attr-defined]
+                return current(*arguments)
         except torch._dynamo.exc.TorchDynamoException as error:
             cause = str(error).strip().splitlines()[0]
             warnings.warn(f"ddir-torch runs slower: torch.compile failed ({cause})", stacklevel=2)

@@ -137,7 +137,8 @@ def _sample_grids(angles: Tensor, scan: Scan, like: Tensor) -> Iterator[tuple[sl
     origins = torch.stack([x, y], -1).view(1, -1, 1, 2).to(like.dtype)
     strides = torch.stack([2 * sin / width, 2 * cos / height], -1).view(1, -1, 1, 2).to(like.dtype)
     t = torch.arange(scan.steps, dtype=like.dtype, device=like.device)[:, None] - scan.steps // 2
-    count = math.ceil(_SAMPLES_AT_ONCE / (scan.steps * (len(like) + 2)))
+    planes = 16 if torch.compiler.is_compiling() else len(like)  # one graph for every batch size
+    count = math.ceil(_SAMPLES_AT_ONCE / (scan.steps * (planes + 2)))
     for first in range(0, origins.shape[1], count):
         rays = slice(first, first + count)
         yield rays, torch.addcmul(origins[:, rays], strides[:, rays], t)

@@ -52,7 +52,7 @@ class LinearComposition(Composition, LinearOperator):
     outer: LinearOperator
     inner: LinearOperator
 
-    vjp, jvp = LinearOperator.vjp, LinearOperator.jvp  # type: ignore[assignment]
+    vjp, jvp = LinearOperator.vjp, LinearOperator.jvp
 
     def adjoint(self, data: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(data))

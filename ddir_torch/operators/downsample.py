@@ -8,7 +8,7 @@ from .base import LinearOperator, map_batch
 
 
 class Downsample(LinearOperator):
-    """The mean of each block of `factor` × `factor` pixels. Compose with a `Blur` for the optics."""
+    """The mean of each `factor` × `factor` block. Compose it with a `Blur` for the optics."""
 
     def __init__(self, factor: int) -> None:
         super().__init__()

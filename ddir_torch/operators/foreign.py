@@ -13,6 +13,8 @@ from .selection import Selection
 def as_operator(model: Map) -> Operator:
     if isinstance(model, Operator):
         return model
+    if isinstance(model, type):
+        raise TypeError(f"the operator must be an instance, not {model!r}; call the class first")
     if not callable(model):
         raise TypeError(
             f"the operator must be an Operator or a callable, not {type(model).__name__}; "

@@ -7,7 +7,8 @@ from ..kernels.vectors import descend, dot, each, ratio, squared_norm
 from .problem import Problem, State
 
 _MOST_STEPS = 30
-_LEAST_PROGRESS = 5e-3  # of δ², by which one conjugate-gradient step must lower the objective
+# The share of δ² by which a conjugate-gradient step must lower the objective to earn another.
+_LEAST_PROGRESS, _LEAST_PRECONDITIONED = 1e-3, 1e-2
 
 
 def data_step(
@@ -46,7 +47,8 @@ def _conjugate_gradients(
         spectrum = None
     downhill = each(damping) * (anchor - u) - pull(problem.residual(u)[0])
     direction, size = torch.zeros_like(u), torch.zeros_like(damping)
-    going, enough = torch.ones_like(damping, dtype=torch.bool), _LEAST_PROGRESS * problem.delta**2
+    going = torch.ones_like(damping, dtype=torch.bool)
+    enough = (_LEAST_PROGRESS if spectrum is None else _LEAST_PRECONDITIONED) * problem.delta**2
     for _ in range(_MOST_STEPS):
         scaled = downhill
         if spectrum is not None:

@@ -13,15 +13,11 @@ from ..operators.base import LinearOperator, Map, Operator, as_batch
 from ..operators.foreign import as_operator
 from ..operators.selection import Selection
 from . import noise_probes as probes
+from .noise_differences import LEVELS, Differences, brightness, place, read_differences
 from .saturation import saturated
 
 _LEAST_RELATIVE_NOISE = 2e-5  # exact data still has the rounding of float32 arithmetic
-_LEVELS = 8
-_FEW = 200
-_SAMPLES_ALIKE = 25  # neighbouring differences overlap, so it takes this many to count as one
-_MOST_SAMPLES = 2**17  # of a problem's differences; more would not sharpen the estimate
-_LEAST_RELATIVE_VARIANCE = 0.05
-_DARK_SHARE = 0.7  # of the mean variance; if the darkest level has more, weighting gains nothing
+_MOST_EXCESS = 1.7  # of the differences' reading over the variance, while they still show noise
 
 
 @dataclass(frozen=True)
@@ -41,16 +37,16 @@ class NoiseModel:
         """Each sample's inverse relative variance, for the fitted data or any part of it."""
         if self.is_white:
             return torch.ones_like(data.real)
-        brightness = probes.brightness(as_batch(data.detach()).to(self.darkest)).flatten(1)
-        place = (_place(brightness, self.darkest, self.brightest) - 0.5).clamp(0, _LEVELS - 1)
-        index = place.long().clamp(max=_LEVELS - 2)
-        curve = self.relative_variance.expand(len(place), -1)
-        variance = torch.lerp(curve.gather(1, index), curve.gather(1, index + 1), place - index)
+        shades = brightness(as_batch(data.detach()).to(self.darkest)).flatten(1)
+        level = (place(shades, self.darkest, self.brightest) - 0.5).clamp(0, LEVELS - 1)
+        index = level.long().clamp(max=LEVELS - 2)
+        curve = self.relative_variance.expand(len(level), -1)
+        variance = torch.lerp(curve.gather(1, index), curve.gather(1, index + 1), level - index)
         return variance.reciprocal().view(data.shape).to(data.device)
 
 
 def estimate_noise(operator: Map, data: Tensor) -> Tensor:
-    """The noise's root-mean-square deviation in a sample, for each problem; NaN for data with NaN."""
+    """Each problem's root-mean-square noise in a sample; NaN for data with NaN."""
     check_images("data", data, allow_complex=True)
     return fit_noise(operator, data).std
 
@@ -75,26 +71,50 @@ def fit_noise(
         grid = probes.spectrum_grid(flat)
         transfer_power = model._transfer_power(flat.view(data.shape), grid)
         if transfer_power is None:
-            reading, variances = _probe_model(model, flat, variances, images, batch)
+            blind, variances = _probe_model(model, flat, variances, images, batch)
+            local = read_differences(_real_valued(flat), variances)
+            variance = _without_spectrum(flat, variances, local, blind)
         else:
-            reading = probes.from_spectrum(flat, transfer_power, grid)
-        local, informative, darkest, brightest, curve = _probe_differences(flat, variances)
-    is_white = (curve == 1).all(1)
-    if weights is not None:
-        variance = local
-    elif transfer_power is not None:  # the spectrum spreads the noise over flat areas with none
-        variance = torch.minimum(ratio(reading, informative, math.inf), local)
-        curve = torch.where((local < 1.4 * variance)[:, None], curve, 1)  # or it is the signal's
-    else:
-        variance = torch.where(is_white, torch.minimum(reading, local), local)
-        variance = torch.minimum(variance, probes.from_flat_areas(flat, variances.isfinite()))
+            local = read_differences(_real_valued(flat), variances)
+            variance = local.mean
+            if weights is None:
+                # The spectrum averages in flat areas that have no noise, and clipping's sharp rims.
+                spectral = probes.from_spectrum(flat, transfer_power, grid)
+                leeway = torch.where(variances.isinf().flatten(1).any(1), 1, 1.25).to(
+                    variance.dtype
+                )
+                variance = torch.minimum(ratio(spectral, local.share, math.inf), leeway * variance)
+    # Where signal swamps the differences, their rise with brightness is not the noise's.
+    is_photon = local.rises & (local.mean < _MOST_EXCESS * variance) & (not data.is_complex())
+    curve = torch.where(is_photon[:, None], local.curve, 1)
 
     least = _LEAST_RELATIVE_NOISE**2 * flat.abs().square().mean((1, 2, 3))
     variance = torch.maximum(variance.nan_to_num(posinf=0), least)
     scale = torch.where(scale.isfinite(), scale, math.nan)
     return NoiseModel(
-        (variance.sqrt() * scale).view(batch), darkest * scale, brightest * scale, curve
+        (variance.sqrt() * scale).view(batch), local.darkest * scale, local.brightest * scale, curve
     )
+
+
+def _without_spectrum(data: Tensor, variances: Tensor, local: Differences, blind: Tensor) -> Tensor:
+    """White noise shows best where the data is quietest; photon noise must be averaged."""
+    angular, is_confirmed = probes.from_angular_change(_real_valued(data), variances)
+    # The pixel grid leaves its own ripple in a sinogram, of which a little reaches that probe.
+    is_confirmed &= (angular < local.mean) & (local.mean < 3 * angular)
+    angular = torch.maximum(angular - local.mean.nan_to_num(posinf=0) / 25, angular / 2)
+    average = torch.minimum(local.mean, angular)
+    quietest = torch.minimum(blind, local.quietest)
+    looks_like_photons = local.rises & local.is_white & (local.mean < _MOST_EXCESS * average)
+    is_uneven = (is_confirmed | looks_like_photons) & (quietest < average / 1.5)
+    is_uneven &= (variances.isinf().float().mean((1, 2, 3)) < 0.15) & (not data.is_complex())
+    variance = torch.where(is_uneven, average, torch.minimum(quietest, local.mean))
+    variance = torch.where(variance > 1.5 * angular, angular, variance)
+    return torch.minimum(variance, probes.from_flat_areas(data, variances.isfinite()))
+
+
+def _real_valued(data: Tensor) -> Tensor:
+    """With the same variance of the noise."""
+    return data.real + data.imag if data.is_complex() else data
 
 
 def _probe_model(
@@ -119,65 +139,3 @@ def _probe_model(
     if data.is_complex() and isinstance(bound, LinearOperator):
         reading = probes.from_unexplained(bound, bound.adjoint, data, ~is_blind | (data != 0))
     return reading, variances
-
-
-def _probe_differences(data: Tensor, variances: Tensor) -> tuple[Tensor, ...]:
-    """The variance, the share of samples that show it, and its curve with the curve's range."""
-    is_real = not data.is_complex()
-    data = data if is_real else data.real + data.imag  # has the variance of the complex noise
-    stride = data[0].numel() // _MOST_SAMPLES | 1
-    brightness = probes.brightness(data).flatten(1)[:, ::stride]
-    darkest, brightest = brightness.aminmax(dim=1)
-    levels = _place(brightness, darkest, brightest).long().clamp(0, _LEVELS - 1)
-
-    def read(orders: tuple[int, int]) -> tuple[Tensor, Tensor]:
-        squares = probes.differences(data, variances, orders).flatten(1)[:, ::stride]
-        return probes.trimmed_variances(squares, levels, _LEVELS)
-
-    by_level, sizes = read((4, 4))
-    inside = data[0, :, 2:-2, 2:-2].numel() / stride
-    informative = (sizes.sum(1) / max(inside, 1)).clamp(max=1)
-    mean = ratio((by_level * sizes).sum(1), sizes.sum(1), math.inf)
-    curve, rises = _fit_line(by_level / mean[:, None], sizes)
-    rises &= (sizes.sum(1) > 1000) & is_real
-    if rises.any():
-        # Signal can mimic photon noise, but unlike noise it grows in gentler differences.
-        gentler = torch.maximum(*((read(orders)[0] * sizes).sum(1) for orders in ((4, 1), (1, 4))))
-        signal_share = (ratio(gentler, (by_level * sizes).sum(1)) - 1).clamp(min=0) / 2
-        rises &= curve[:, 0] < _DARK_SHARE * (1 - signal_share)
-
-    for orders in ((0, 2), (2, 0), (0, 1)):  # shorter ones fit between holes, and in tiny images
-        count = sizes.sum(1, keepdim=True)
-        if (count < _FEW).any():
-            shorter, more = read(orders)
-            better = (count < _FEW) & (more.sum(1, keepdim=True) > count)
-            by_level, sizes = (
-                torch.where(better, shorter, by_level),
-                torch.where(better, more, sizes),
-            )
-    mean = ratio((by_level * sizes).sum(1), sizes.sum(1), math.inf)
-    surely_below = by_level * (1 + 3 * (_SAMPLES_ALIKE / sizes).sqrt())
-    quietest = surely_below.masked_fill(sizes < _FEW, math.inf).amin(1)
-    variance = torch.where(rises, mean, torch.minimum(mean, quietest))
-    # Only the root of the curve is weighted away: a picture's detail grows with brightness too.
-    curve = curve.sqrt() * ratio((curve.sqrt() * sizes).sum(1, True), sizes.sum(1, True))
-    return variance, informative, darkest, brightest, torch.where(rises[:, None], curve, 1)
-
-
-def _fit_line(variances: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The straight line of photon and read noise, and whether it rises by more than chance."""
-    level = torch.arange(_LEVELS, dtype=sizes.dtype, device=sizes.device)
-    line = torch.ones_like(variances)
-    for _ in range(3):
-        w = (sizes / _SAMPLES_ALIKE).clamp(max=400) / line**2
-        centre, mean = (ratio((w * x).sum(1, True), w.sum(1, True)) for x in (level, variances))
-        spread = (w * (level - centre) ** 2).sum(1, True)
-        slope = ratio((w * (level - centre) * variances).sum(1, True), spread)
-        line = (mean + slope * (level - centre)).clamp(min=_LEAST_RELATIVE_VARIANCE)
-    return line, (slope * spread.sqrt())[:, 0] > 4
-
-
-def _place(brightness: Tensor, darkest: Tensor, brightest: Tensor) -> Tensor:
-    """From 0 to the number of levels."""
-    span = (brightest - darkest)[:, None]
-    return (_LEVELS * ratio(brightness - darkest[:, None], span)).nan_to_num()

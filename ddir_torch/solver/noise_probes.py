@@ -4,60 +4,37 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from ..kernels.correlation import fast_length, separable
+from ..kernels.correlation import fast_length
 from ..kernels.vectors import each, ratio, squared_norm
 from ..operators.base import Map
 from ..operators.spectrum import squared_frequencies
+from .noise_differences import difference_taps, filtered_squares
 
 _FEWEST_SAMPLES = 64
-_IGNORED = 1e20  # the variance of a sample that has weight 0
-
-_TRIM = 2.5  # in deviations
-_TRIMMED_VARIANCE = 0.9113  # of a standard normal variable cut off there
-
 _CELLS = 4  # across half the spectrum
 _BANDS = 32
 _QUIET_SHARE = 0.5  # of the frequencies
 _CELL_ERROR, _BAND_ERROR = 0.7, 0.1  # how far, relatively, the signal may stray from its model
 
 
-def differences(data: Tensor, variances: Tensor, orders: tuple[int, int]) -> Tensor:
-    """Squared finite differences, whose mean for pure noise is its variance.
+def from_angular_change(data: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Smoothed along the detector, a sinogram hardly changes from view to view, but its noise does.
 
-    They are 0, for "says nothing", at the rim, near ignored samples, and in perfectly flat areas.
+    Returns the lowest reading of three widths, and whether the next confirms that it is all noise.
     """
-    down, across = (
-        data.new_tensor([[[(-1) ** i * math.comb(n, i) for i in range(n + 1)]]]) for n in orders
-    )
-    if data.shape[-2] <= orders[0] or data.shape[-1] <= orders[1]:
-        return torch.zeros_like(data)
-    squares = separable(data, down, across, (0, 0, 0, 0), "zeros").square()
-    gain = separable(variances.clamp(max=_IGNORED), down**2, across**2, (0, 0, 0, 0), "zeros")
-    squares = squares / gain
-    squares = squares * ((gain < _IGNORED / 2) & (squares > (1e-7) ** 2))
-    return functional.pad(squares, [(n + side) // 2 for n in orders[::-1] for side in (0, 1)])
-
-
-def trimmed_variances(squares: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The variance in each group of samples (N, samples), edges left out, and the group's size."""
-
-    def total(values: Tensor) -> Tensor:
-        return values.new_zeros(len(values), count).scatter_add_(1, groups, values)
-
-    sizes = total((squares > 0).to(squares.dtype))
-    variances = ratio(total(squares), sizes)
-    for _ in range(8):
-        kept = squares * (squares < _TRIM**2 * variances.gather(1, groups))
-        variances = ratio(total(kept), total(kept.sign())) / _TRIMMED_VARIANCE
-    return variances, sizes
-
-
-def brightness(data: Tensor) -> Tensor:
-    """A local mean, so that a sample's own noise hardly sways its weight."""
-    taps = data.new_full((1, 1, 5), 0.2)
-    return separable(data, taps, taps, (2, 2, 2, 2), "symmetric")
+    readings = []
+    for width in (2.5, 5, 10):
+        offsets = torch.arange(-3 * width, 3 * width + 1, dtype=data.dtype, device=data.device)
+        smoothing = torch.exp(-0.5 * (offsets / width) ** 2)
+        squares = filtered_squares(data, variances, difference_taps(12, data), smoothing).flatten(1)
+        count = squares.count_nonzero(1)
+        error = (22 * width / count).sqrt()  # relative; neighbours share most of their samples
+        readings.append(
+            torch.where(error < 0.35, squares.sum(1) / count * (1 + error / 2), math.inf)
+        )
+    lowest, next_lowest, _ = torch.stack(readings).sort(0).values
+    return lowest, next_lowest < 1.5 * lowest
 
 
 def from_spectrum(data: Tensor, transfer_power: Tensor, grid: tuple[int, int]) -> Tensor:

@@ -18,12 +18,13 @@ from .result import RUNNING, Status
 _FIRST_SIGMA, _SIGMA_RATE, _LEAST_SIGMA = 0.3, 0.8, 3e-4
 _LAST_SIGMA_PER_ROOT_NOISE = 0.06
 _FULL_STRENGTH_SIGMA = 0.1  # at which a denoiser that takes no σ is applied in full
-_PRIOR_WEIGHT = 0.55
+_PRIOR_WEIGHT = 0.4
+_EASY_LOAD = 0.45  # what the denoiser may remove, in units of σ, before the data step is reined in
 _RESIDUAL_SHARE = 0.7  # a residual above δ / this is taken for noise
 _DAMPING_RANGE = (1e-6, 1e3)  # relative to the operator's mean gain
 _MOMENTUM = 0.9
 _SETTLED_CHANGE = 0.2  # of σ
-_TAU = 1.2
+_TAU = 1.3  # δ may be an estimate, and measured data never follows its model exactly
 _ROUNDING = 2e-5  # of the data's norm
 
 
@@ -42,11 +43,12 @@ class PreconditionedDDIR(Method):
     """The default method: an exact data step, and a denoiser whose strength σ falls step by step.
 
         z = D(u + w, σ)        w ← (u + w − z)·(σ'/σ)²        σ ← σ' = max(0.8σ, last σ)
-        u ← argmin ‖G(u) − v‖² + α‖u − (z − w)‖²              α = 0.55·s²/σ²
+        u ← argmin ‖G(u) − v‖² + α‖u − (z − w)‖²              α = 0.4·b·s²/σ²
 
-    s is the noise's deviation, or that of the residual while it is well above δ. A problem stops
-    once σ is at its last value and u has settled, and has converged if then ‖r‖ ≤ 1.2δ. In the
-    history, `mu` is α and `lam` is σ.
+    s is the noise's deviation, or that of the residual while it is well above δ. The brake b is 1
+    until the denoiser has more to remove than suits σ. A problem stops once σ is at its last value
+    and u has settled, and has converged if then ‖r‖ ≤ 1.3δ.
+    In the history, `mu` is α and `lam` is σ.
 
     Args:
         sharpness: from −1 (smoother) to 1 (sharper, with more noise).
@@ -84,8 +86,11 @@ class PreconditionedDDIR(Method):
 
         last = _last_sigma(noise, memory)
         sigma = last.clamp(_SIGMA_RATE * state.lam, state.lam)
-        removed = (noisy - z) * each((sigma / state.lam) ** 2)
-        alpha = self._damping(noise, sigma, memory.gain)
+        removed, removed_squared = difference(noisy, z)
+        load = root(removed_squared / z[0].numel()) / state.lam
+        brake = (load / _EASY_LOAD).clamp(1, 3) ** 3
+        alpha = brake * self._damping(noise, sigma, memory.gain)
+        removed = removed * each((sigma / state.lam) ** 2)
         ahead = torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
         u = problem.project(data_step(problem, state, ahead, z - removed, alpha, memory.gain))
 

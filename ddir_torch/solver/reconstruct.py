@@ -70,7 +70,7 @@ def reconstruct(
         raise TypeError(f"method must be an instance such as DDIR(), not {method!r}")
     limit = _limit(method, max_iterations, iterations)
     model, batch = as_operator(operator), tuple(data.shape[:-3])
-    setup.check_bounds(bounds)
+    bounds = setup.checked_bounds(bounds)
 
     with ExitStack() as stack:
         tracks_gradients = differentiable and torch.is_grad_enabled()

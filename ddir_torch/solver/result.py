@@ -68,10 +68,8 @@ class Result:
         return (self.status == Status.NOISE_LEVEL_REACHED) | (self.status == Status.SETTLED)
 
     def __repr__(self) -> str:
-        total = self.status.numel()
-        lines = [
-            f"Result: image {tuple(self.image.shape)}, {int(self.converged.sum())} of {total} converged"
-        ]
+        tally = f"{int(self.converged.sum())} of {self.status.numel()} converged"
+        lines = [f"Result: image {tuple(self.image.shape)}, {tally}"]
         for status in Status:
             chosen = self.status == status
             if not chosen.any():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from numbers import Real
 from typing import NamedTuple
 
 import torch
@@ -22,12 +23,14 @@ from .weighting import Weighted
 Level = float | Sequence[float] | Tensor | None
 
 
-def check_bounds(bounds: Bounds | None) -> None:
+def checked_bounds(bounds: Bounds | None) -> Bounds | None:
     match bounds:
-        case None | (int() | float(), None) | (None, int() | float()):
-            return
-        case (int() | float() as low, int() | float() as high) if low <= high:
-            return
+        case None | (None, None):
+            return None
+        case (Real() | None, Real() | None):
+            low, high = (None if limit is None else float(limit) for limit in bounds)
+            if (-math.inf if low is None else low) <= (math.inf if high is None else high):
+                return low, high
     raise ValueError(f"bounds must be numbers (low, high), in order, one may be None; not {bounds}")
 
 
@@ -145,9 +148,10 @@ def noise_level(
     name, given = ("delta", delta) if std is None else ("noise_std", std)
     if given is not None:
         level = per_problem(name, given, data).reshape(-1).clone()
-        for extreme in level.aminmax():  # NaN, as from data with NaN, becomes that problem's status
-            if not (extreme.isnan() and isinstance(given, Tensor)):
-                check_positive(name, extreme.item(), or_zero=True)
+        # NaN in a tensor, as from data with NaN, becomes that problem's status.
+        known = level.masked_fill(level.isnan(), 0) if isinstance(given, Tensor) else level
+        for extreme in known.aminmax():
+            check_positive(name, extreme.item(), or_zero=True)
     elif method._needs_delta or denoiser.needs_sigma:
         model = fit_noise(operator, data, weights, images)
         level, name = model.std.reshape(-1), "noise_std"
