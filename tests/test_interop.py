@@ -165,10 +165,9 @@ def test_a_network_is_told_each_problems_noise_level(truth):
     network, levels = Smoother(), torch.tensor([0.01, 0.03])
     options = {"noise_std": levels, "denoiser": network, "iterations": 3}
     ddir.reconstruct(BLUR, BLUR(truth), method=ddir.DDIR(), **options)
-    torch.testing.assert_close(network.sigmas, [levels.view(2, 1, 1, 1)] * 3)
-    network.sigmas.clear()
+    torch.testing.assert_close(network.sigmas[-3:], [levels.view(2, 1, 1, 1)] * 3)
     ddir.reconstruct(BLUR, BLUR(truth), **options)
-    assert (network.sigmas[-1] < network.sigmas[0]).all()
+    assert (network.sigmas[-1] < network.sigmas[-3]).all()
 
 
 @pytest.mark.parametrize(

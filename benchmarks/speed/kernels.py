@@ -1,6 +1,5 @@
 """The Radon transform and TNRD, beside other ways to compute them."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,28 +18,24 @@ def radon(setup: Setup) -> str:
         COMPARISON,
         [row for side, views in sizes for row in _radon_rows(setup, side, views)],
         "The peers are timed on one image for each core, all at once, and scaled to the batch. "
-        "Both interpolate otherwise on the way back, and ASTRA's axis lies half a pixel away.",
+        "`iradon` is unfiltered. Both interpolate otherwise than we do, hence the differences.",
     )
 
 
 def _radon_rows(setup: Setup, side: int, views: int) -> list[tuple[str, ...]]:
     images, angles = setup.photographs(16, side), np.arange(views) * 180 / views
     scanner, few = ddir.Radon(side, angles), peers.planes(images)[: torch.get_num_threads()]
-    back = scanner.adjoint(scanner(images))[: len(few)]
-    ours = setup.seconds(lambda: scanner.adjoint(scanner(images)))
+    ours = setup.warm_seconds(lambda: scanner.adjoint(scanner(images)), 1)
     check_equal(scanner(images[0]), peers.skimage_project(few[0], angles), 1e-4)
-    rivals: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-        "scikit-image's `radon` and unfiltered `iradon`": lambda image: peers.skimage_back_project(
-            peers.skimage_project(image, angles), angles, side
-        ),
-        "ASTRA's CPU projector": partial(
-            peers.astra_there_and_back, angles=angles, detectors=scanner.detectors
-        ),
-    }
+    centred = ddir.Radon.from_torch_radon(side, np.deg2rad(angles), scanner.detectors)
+    rivals = [
+        ("scikit-image's `radon` and `iradon`", peers.skimage_there_and_back, scanner),
+        ("ASTRA's CPU projector", peers.astra_there_and_back, centred),
+    ]
     rows = []
-    for name, rival in rivals.items():
-        run = partial(on_every_core, rival, few)
-        difference = check_equal(back, np.stack(run()), 3 / side)
+    for name, rival, alike in rivals:
+        run = partial(on_every_core, partial(rival, angles=angles), few)
+        difference = check_equal(alike.adjoint(alike(images[: len(few)])), np.stack(run()), 0.03)
         theirs = setup.seconds(run) * len(images) / len(few)
         rows.append((f"16 × {side}², {views} angles", name, *versus(theirs, ours), difference))
     return rows

@@ -73,11 +73,15 @@ def phase_ct_residual(angles: Array, u: Array, v: Array) -> tuple[Array, Array]:
     return r, skimage_back_project(2 * field * r, angles, len(u))
 
 
-def astra_there_and_back(image: Array, angles: Array, detectors: int) -> Array:
+def skimage_there_and_back(image: Array, angles: Array) -> Array:
+    return skimage_back_project(skimage_project(image, angles), angles, len(image))
+
+
+def astra_there_and_back(image: Array, angles: Array) -> Array:
     """With "linear", the quickest of its CPU projectors that interpolates."""
     import astra
 
-    volume = astra.create_vol_geom(*image.shape)
+    volume, detectors = astra.create_vol_geom(*image.shape), int(np.ceil(2**0.5 * len(image)))
     scan = astra.create_proj_geom("parallel", 1.0, detectors, np.deg2rad(angles))
     projector = astra.create_projector("linear", scan, volume)
     sinogram_id, sinogram = astra.create_sino(image, projector)

@@ -28,7 +28,7 @@ def hot_kernels(setup: Setup) -> str:
     slices = setup.photographs(16, u.shape[-1])
     sinograms = scanner(slices)
 
-    # The operations that the formula needs for each pixel of `u`, and the images it reads or writes.
+    # With the operations its formula needs for each pixel of `u`, and the images it moves.
     kernels: list[tuple[str, Callable[[], object], float, float]] = [
         ("squared norm", partial(vectors.squared_norm, u), 2, 1),
         ("difference and its norm", partial(vectors.difference, u, x), 3, 3),
@@ -52,8 +52,8 @@ def hot_kernels(setup: Setup) -> str:
         ("kernel", "time", "GFLOP/s", "of the peak", "GB/s", "of the cache's bandwidth"),
         rows,
         f"On 4 × {u.shape[-1]}², a block of the solver, with the cost of the Python call. Measured "
-        f"here: {peak / 1e9:.0f} GFLOP/s of multiply-adds; `torch.add` moves {cache / 1e9:.0f} GB/s "
-        f"at this size and {memory / 1e9:.0f} GB/s from main memory.",
+        f"here: {peak / 1e9:.0f} GFLOP/s of multiply-adds; `torch.add` moves {cache / 1e9:.0f} "
+        f"GB/s at this size and {memory / 1e9:.0f} GB/s from main memory.",
     )
 
 

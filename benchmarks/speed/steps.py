@@ -103,14 +103,14 @@ def _against_deepinv(
     their_inner, tau = min(
         (_fewest(partial(their_tv, few, tau), exact, accuracy), tau) for tau in (0.1, 0.3)
     )
+    inside = np.s_[..., 16:-16, 16:-16]  # its median mirrors the border without repeating the edge
     median = (
-        partial(peers.deepinv_ddir, physics, peers.deepinv_median(), data, steps),
-        partial(_ours, blur, ddir.Median(), data, steps),
+        lambda: peers.deepinv_ddir(physics, peers.deepinv_median(), data, steps)[inside],
+        lambda: _ours(blur, ddir.Median(), data, steps)[inside],
     )
     tv = partial(their_tv, data, tau, their_inner), partial(_our_tv, blur, data, steps, inner)
     return [
-        # Its median mirrors the border without repeating the edge, hence the wider tolerance.
-        (f"median, {work}", "deepinv's parts", *_compare(setup, *median, count, 1e-2)),
+        (f"median, {work}", "deepinv's parts", *_compare(setup, *median, count, 2e-3)),
         (
             f"TV ({inner} inner), {work}",
             f"deepinv's parts ({their_inner} inner)",
