@@ -25,7 +25,7 @@ def per_step(setup: Setup) -> str:
     }
     rows = []
     for name in list(cases)[:1] if setup.quick else cases:
-        options = cases[name] | {"delta": delta}
+        options: dict[str, Any] = cases[name] | {"delta": delta}
         run = partial(_run_on_gpu, data, options)
         eager = counts_per_step(run, poll_interval(options["method"], CUDA))
         launches, moved = _fused(data.to(setup.device), options)

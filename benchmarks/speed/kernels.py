@@ -32,7 +32,7 @@ def _radon_rows(setup: Setup, side: int, views: int) -> list[tuple[str, ...]]:
         ("scikit-image's `radon` and `iradon`", peers.skimage_there_and_back, scanner),
         ("ASTRA's CPU projector", peers.astra_there_and_back, centred),
     ]
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for name, rival, alike in rivals:
         run = partial(on_every_core, partial(rival, angles=angles), few)
         difference = check_equal(alike.adjoint(alike(images[: len(few)])), np.stack(run()), 0.03)
