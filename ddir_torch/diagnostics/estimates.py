@@ -35,7 +35,7 @@ def estimate_contraction(
     """
     image = as_batch(one_problem("image", image))
     check_count("pairs", pairs)
-    denoise = Denoiser.of(denoiser)
+    denoise = Denoiser.of(denoiser, image)
     if denoise.needs_sigma:
         raise TypeError("the denoiser needs a noise level; pass lambda x: denoiser(x, sigma)")
     generator = torch.Generator().manual_seed(seed)
@@ -44,7 +44,7 @@ def estimate_contraction(
         return torch.rand(image.shape, generator=generator).to(image)
 
     def stretch(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        distance, change = _norm(a - b), denoise(a.clone(), None) - denoise(b.clone(), None)
+        distance, change = _norm(a - b), denoise(a, None) - denoise(b, None)
         return ratio(_norm(change), distance), change
 
     seen = [stretch(draw(), draw())[0] for _ in range(pairs)]

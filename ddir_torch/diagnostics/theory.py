@@ -121,7 +121,7 @@ def _observe(
     before = reconstruct(
         model, data, delta=delta, method=method, denoiser=denoiser, initial=initial, iterations=0
     )
-    start, prior = before.image, Denoiser.of(denoiser)
+    start, prior = before.image, Denoiser.of(denoiser, before.image)
     if model._unframe(start).shape != start.shape:
         raise ValueError(
             "the theory speaks of all the unknowns, but with an open boundary some lie outside "

@@ -12,7 +12,7 @@ from ..operators.base import Operator, as_batch
 from ..operators.blur import Blur
 from ..operators.selection import Selection
 
-_MOST_STEPS = 2000
+_MOST_STEPS = 5000
 
 
 def wiener(operator: Blur, data: Tensor, *, balance: float = 1e-3) -> Tensor:
@@ -43,19 +43,17 @@ def wiener(operator: Blur, data: Tensor, *, balance: float = 1e-3) -> Tensor:
 def _solve(blur: Operator, target: Tensor, balance: Tensor) -> Tensor:
     """Each problem's iteration ends by itself, so that it does not depend on its batch mates."""
     spectrum = blur._spectrum(target)
-    assert spectrum is not None
-    if spectrum.exact:
+    if spectrum is not None and spectrum.exact is True:
         return spectrum.solve(target, balance)
     enough = (4 * torch.finfo(target.dtype).eps) ** 2 * squared_norm(target)
     image, rest = torch.zeros_like(target), target
     direction, size = image, torch.zeros_like(balance)
     for _ in range(_MOST_STEPS):
-        running = squared_norm(rest) > enough
+        size, previous = squared_norm(rest), size
+        running = size > enough
         if not running.any():
             return image
-        scaled = spectrum.solve(rest, balance)
-        size, previous = dot(rest, scaled), size
-        direction = scaled + each(ratio(size, previous) * running) * direction
+        direction = rest + each(ratio(size, previous) * running) * direction
         pushed = blur.vjp(image, blur(direction)) + each(balance) * direction
         length = each(ratio(size, dot(direction, pushed)) * running)
         image, rest = image + length * direction, rest - length * pushed
