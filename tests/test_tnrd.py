@@ -162,7 +162,7 @@ def test_each_problem_has_its_own_sigma_and_colours_are_apart(shipped, device):
 
 def test_the_single_step_is_the_first_stage(shipped):
     first, image = ddir.TNRD(*(w[:1] for w in shipped.parameters())), torch.rand(12, 12)
-    assert torch.equal(shipped(image), first(image, 5 / 255))
+    assert torch.equal(shipped(image), first(image, 25 / 255))
 
 
 @pytest.mark.parametrize("sigma", [1e-6, 1e-3, 1.0, 50.0])
