@@ -40,7 +40,8 @@ def _kernel(
 def _plain(planes: Tensor, filters: Tensor, tables: Tensor) -> Tensor:
     halo = filters.shape[-1] - 1
     padded = pad(planes, (halo, halo, halo, halo), "symmetric")[:, None]
-    rows = max(_RESPONSES_AT_ONCE // max(len(planes) * len(filters) * planes.shape[-1], 1), 16)
+    count = 1 if torch.compiler.is_compiling() else len(planes)  # one graph for every batch size
+    rows = max(_RESPONSES_AT_ONCE // max(count * len(filters) * planes.shape[-1], 1), 16)
     bands = []
     for top in range(0, planes.shape[-2], rows):
         responses = functional.conv2d(padded[:, :, top : top + rows + 2 * halo], filters[:, None])

@@ -1,4 +1,4 @@
-"""Fuse a solver's step on a GPU, where each unfused operation is a launch and a pass over memory."""
+"""Fuse a solver's step on a GPU, where each operation is a launch and a pass over memory."""
 
 import functools
 import warnings
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
+from torch.utils import _pytree as pytree
 
 Out = TypeVar("Out")
 
@@ -22,6 +23,8 @@ def fused(function: Callable[..., Out]) -> Callable[..., Out]:
 
     def call(*arguments: Any) -> Out:
         nonlocal current
+        # Nor must it matter whether a tensor is a view.
+        arguments = pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, arguments)
         try:
             # Sizes that are equal by chance must not be tied, or a shrinking batch recompiles.
             with shape_config.patch(use_duck_shape=False):  # type: ignore[attr-defined]

@@ -1,7 +1,7 @@
 """What every forward model offers, and the generic ways to get it."""
 
 import copy
-from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from ..checks import check_images
 from ..kernels.native import needs_gradient
 from ..kernels.vectors import dot, each, ratio, root, squared_norm
+from . import autograd_products
+from .autograd_products import Map
 from .selection import Selection
 from .spectrum import Spectrum
-
-Map = Callable[[Tensor], Tensor]
 
 
 class Operator(nn.Module):
@@ -25,7 +25,7 @@ class Operator(nn.Module):
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
         """G'(image)* residual, by autograd."""
-        return _autograd_vjp(self, image, residual)
+        return autograd_products.vjp(self, image, residual)
 
     def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
         """G'(image) direction.
@@ -62,6 +62,9 @@ class Operator(nn.Module):
 
     def _linearize(self, images: Tensor) -> tuple[Map, Map]:
         """`jvp` and `vjp` at `images`, for many calls."""
+        if type(self).jvp is Operator.jvp and type(self).vjp is Operator.vjp:
+            with suppress(RuntimeError):  # not every torch function has a second derivative
+                return autograd_products.linearize(self, images)
         return partial(self.jvp, images), partial(self.vjp, images)
 
     def _with(self, **children: "Operator") -> Self:
@@ -149,22 +152,3 @@ class _LinearMap(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         return apply_linear(ctx.adjoint, ctx.map, upstream), None, None
-
-
-def _autograd_vjp(function: Map, image: Tensor, residual: Tensor) -> Tensor:
-    keep_graph = torch.is_grad_enabled()
-    try:
-        with torch.inference_mode(False), torch.enable_grad():
-            point = image if keep_graph and image.requires_grad else image.clone().detach()
-            out = function(point.requires_grad_())
-            if not out.requires_grad:
-                raise TypeError(
-                    "the operator's output does not depend on its input through autograd; write "
-                    "it in torch, or subclass Operator and define vjp"
-                )
-            return torch.autograd.grad(out, point, residual, create_graph=keep_graph)[0]
-    except RuntimeError as error:
-        if "Inference tensors" not in str(error):
-            raise
-    # The model holds tensors made in inference mode, which only torch.func can differentiate.
-    return torch.func.vjp(function, image)[1](residual)[0]

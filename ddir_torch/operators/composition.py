@@ -35,6 +35,11 @@ class Composition(Operator):
         inner = self.inner._bind(images, selection)
         return compose(self.outer._bind(inner(images), selection), inner)
 
+    def _linearize(self, images: Tensor) -> tuple[Map, Map]:
+        push, pull = self.inner._linearize(images)
+        push_on, pull_back = self.outer._linearize(self.inner(images))
+        return (lambda d: push_on(push(d))), (lambda r: pull(pull_back(r)))
+
     def _spectrum(self, images: Tensor) -> Spectrum | None:
         return as_preconditioner(self.inner._spectrum(images))
 

@@ -12,6 +12,7 @@ from .base import Map
 from .spectrum import Spectrum, exact_where
 
 _MOST_SEPARABLE_TAPS = 200  # of both axes together
+_NEARLY = 1e-4  # so small an asymmetry is corrected by the solver's next step
 
 
 @dataclass(frozen=True)
@@ -79,31 +80,32 @@ def transfer(psf: Tensor, grid: tuple[int, int]) -> Tensor:
 
 def spectrum(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Spectrum | None:
     """The FFT diagonalises a circular blur, and the cosine transform a mirrored one."""
+    psf = psf.detach()  # gradients come through the operator itself
     if boundary == "circular":
         return Spectrum(squared_magnitude(transfer(psf, shape)), shape, exact=True)
-    if boundary != "symmetric" or psf.requires_grad:
+    if boundary != "symmetric":
         return None
     waves = []
     for length, taps in zip(shape, psf.shape[-2:], strict=True):
         offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
         waves.append(torch.cos(dct.frequencies(length, psf)[:, None] * offsets))
     cosine = Spectrum((waves[1] @ psf.mT @ waves[0].T).square(), None, exact=True)
-    return exact_where(cosine, _is_mirrored(psf))
+    return exact_where(cosine, _is_mirrored(psf, _NEARLY))
 
 
 def squared_magnitude(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
-def _is_mirrored(psf: Tensor) -> Tensor:
+def _is_mirrored(psf: Tensor, tolerance: float = 0) -> Tensor:
     is_odd = psf.shape[-2] % 2 == psf.shape[-1] % 2 == 1
-    return _equal(psf, psf.flip(-2)) & _equal(psf, psf.flip(-1)) & is_odd
+    return _equal(psf, psf.flip(-2), tolerance) & _equal(psf, psf.flip(-1), tolerance) & is_odd
 
 
-def _equal(psf: Tensor, other: Tensor) -> Tensor:
-    """To rounding, for each problem."""
-    tolerance = 8 * torch.finfo(psf.dtype).eps * psf.abs().amax((2, 3), keepdim=True)
-    return ((psf - other).abs() <= tolerance).flatten(1).all(1)
+def _equal(psf: Tensor, other: Tensor, tolerance: float = 0) -> Tensor:
+    """For each problem, to rounding or to this share of the peak."""
+    allowed = max(8 * torch.finfo(psf.dtype).eps, tolerance) * psf.abs().amax((2, 3), keepdim=True)
+    return ((psf - other).abs() <= allowed).flatten(1).all(1)
 
 
 def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, int]) -> Convolution:

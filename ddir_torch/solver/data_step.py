@@ -22,6 +22,9 @@ def data_step(
     u = state.image
     downhill = each(damping) * (anchor - u) - problem.operator.vjp(u, state.residual)
     u = u + spectrum.solve(downhill, damping)
+    if problem.differentiable:  # solving again changes nothing, but brings the exact gradient
+        downhill = each(damping) * (anchor - u) - problem.operator.vjp(u, problem.residual(u)[0])
+        u = u + spectrum.solve(downhill, damping)
     if spectrum.exact is True:
         return u
     searched = _conjugate_gradients(problem, start, anchor, damping, gain)
@@ -33,7 +36,7 @@ def mean_gain(problem: Problem, image: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     signs = torch.randint(2, image.shape[1:], generator=generator, dtype=torch.int8) * 2 - 1
     probe = signs.to(image).expand_as(image)
-    gain = squared_norm(problem.operator.jvp(image, probe)) / image[0].numel()
+    gain = squared_norm(problem.operator._linearize(image)[0](probe)) / image[0].numel()
     return gain.masked_fill(gain == 0, 1)
 
 
@@ -49,6 +52,7 @@ def _conjugate_gradients(
     direction, size = torch.zeros_like(u), torch.zeros_like(damping)
     going = torch.ones_like(damping, dtype=torch.bool)
     enough = (_LEAST_PROGRESS if spectrum is None else _LEAST_PRECONDITIONED) * problem.delta**2
+    earlier: list[tuple[Tensor, Tensor, Tensor]] = []
     for _ in range(_MOST_STEPS):
         scaled = downhill
         if spectrum is not None:
@@ -61,5 +65,10 @@ def _conjugate_gradients(
         going = going & (length * size > enough)
         if going.is_cpu and not torch.compiler.is_compiling() and not going.any():
             break
+        if problem.differentiable:
+            earlier.append((downhill, scaled, size))
         downhill = descend(downhill, length, pull(pushed), length * damping, direction)
+        # Rounding spoils orthogonality. The solution hardly suffers, but its gradient would.
+        for old, old_scaled, old_size in earlier:
+            downhill = downhill - each(going * ratio(dot(downhill, old_scaled), old_size)) * old
     return u

@@ -17,7 +17,7 @@ from .result import RUNNING, Status
 # Picked on crops of training photographs and on random shapes. σ is relative to the contrast.
 _FIRST_SIGMA, _SIGMA_RATE, _LEAST_SIGMA = 0.3, 0.8, 3e-4
 _LAST_SIGMA_PER_ROOT_NOISE = 0.06
-_FULL_STRENGTH_SIGMA = 0.1  # at which a denoiser that takes no σ is applied in full
+_FIRST_SIGMA_IF_FIXED, _FULL_STRENGTH_SIGMA = 0.06, 0.1  # for a denoiser that ignores σ
 _PRIOR_WEIGHT = 0.4
 _EASY_LOAD = 0.45  # what the denoiser may remove, in units of σ, before the data step is reined in
 _RESIDUAL_SHARE = 0.7  # a residual above δ / this is taken for noise
@@ -69,15 +69,16 @@ class PreconditionedDDIR(Method):
 
     def _start(self, problem: Problem, image: Tensor) -> State:
         """One data step from the guess, which shows the image's scale."""
+        first = _FIRST_SIGMA if problem.denoiser.heeds_sigma else _FIRST_SIGMA_IF_FIXED
         guess = _rescaled(problem, problem.project(image))
         state, gain = super()._start(problem, guess), mean_gain(problem, guess)
-        alpha = self._damping(_noise(problem, state), _FIRST_SIGMA * self._contrast(guess), gain)
+        alpha = self._damping(_noise(problem, state), first * self._contrast(guess), gain)
         u = problem.project(data_step(problem, state, guess, guess, alpha, gain))
         contrast = self._contrast(u)
         span = torch.maximum(u.amax((1, 2, 3)) - u.amin((1, 2, 3)), contrast)
         count = torch.zeros_like(gain, dtype=torch.long)
         memory = Memory(u, torch.zeros_like(u), contrast, span, gain, count, count + RUNNING)
-        return State(u, *problem.residual(u), alpha, _FIRST_SIGMA * contrast, memory)
+        return State(u, *problem.residual(u), alpha, first * contrast, memory)
 
     def _step(self, problem: Problem, state: State, h: Tensor) -> State:
         memory, noise = state.memory, _noise(problem, state)
@@ -143,7 +144,7 @@ class TileDDIR(PreconditionedDDIR):
 
 def _rescaled(problem: Problem, image: Tensor) -> Tensor:
     """The multiple of the image that fits best, so that the operator's norm does not matter."""
-    predicted, along = problem.operator(image), problem.operator.jvp(image, image)
+    predicted, along = problem.operator(image), problem.operator._linearize(image)[0](image)
     scaled = image * each(
         ratio(dot(along, problem.data + (along - predicted)), squared_norm(along))
     )

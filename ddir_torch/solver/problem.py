@@ -27,6 +27,7 @@ class Problem:
     noise_std: Tensor
     denoiser: Denoiser
     bounds: Bounds | None
+    differentiable: bool = False
     spectrum: Spectrum | None = None
 
     def select(self, images: Tensor, selection: Selection, *, with_spectrum: bool) -> "Problem":
@@ -36,7 +37,7 @@ class Problem:
         return replace(
             self,
             operator=operator,
-            data=self.data if len(index) == len(self.data) else self.data[index],
+            data=self.data[index],
             delta=self.delta[index],
             noise_std=self.noise_std[index],
             spectrum=operator._spectrum(images) if with_spectrum else None,

@@ -1,0 +1,44 @@
+"""Products with the Jacobian of any differentiable function."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+Map = Callable[[Tensor], Tensor]
+
+
+def vjp(function: Map, image: Tensor, residual: Tensor) -> Tensor:
+    keep_graph = torch.is_grad_enabled()
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            point = image if keep_graph and image.requires_grad else image.clone().detach()
+            out = function(point.requires_grad_())
+            if not out.requires_grad:
+                raise TypeError(
+                    "the operator's output does not depend on its input through autograd; write "
+                    "it in torch, or subclass Operator and define vjp"
+                )
+            return torch.autograd.grad(out, point, residual, create_graph=keep_graph)[0]
+    except RuntimeError as error:
+        if "Inference tensors" not in str(error):
+            raise
+    # The model holds tensors made in inference mode, which only torch.func can differentiate.
+    return torch.func.vjp(function, image)[1](residual)[0]
+
+
+def linearize(function: Map, image: Tensor) -> tuple[Map, Map]:
+    """J and Jᵀ from one recorded graph. Jᵀ is linear, and its own gradient is J."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        point = image if keep_graph and image.requires_grad else image.detach().requires_grad_()
+        out = function(point)
+        stand_in = torch.zeros_like(out, requires_grad=True)
+        (pulled,) = torch.autograd.grad(out, point, stand_in, create_graph=True)
+
+    def product(of: Tensor, at: Tensor, vector: Tensor) -> Tensor:
+        return torch.autograd.grad(of, at, vector, retain_graph=True, create_graph=keep_graph)[0]
+
+    product(pulled, stand_in, image)  # fails now if it ever will
+    return partial(product, pulled, stand_in), partial(product, out, point)
