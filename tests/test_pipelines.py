@@ -198,8 +198,8 @@ def test_gradient_through_a_nonlinear_model(operator, method):
     def score(data):
         return (unrolled(model, data, method=METHODS[method]) * probe).sum()
 
-    # A longer step than gradcheck's, since a callable's own derivative is a finite difference.
-    slope = (score(data + 1e-6 * direction) - score(data - 1e-6 * direction)) / 2e-6
+    # A short step, so that few responses cross a knot of the prior's piecewise-linear tables.
+    slope = (score(data + 1e-8 * direction) - score(data - 1e-8 * direction)) / 2e-8
     (gradient,) = torch.autograd.grad(score(data.requires_grad_()), data)
     assert (gradient * direction).sum().item() == pytest.approx(slope.item(), rel=1e-3)
 
