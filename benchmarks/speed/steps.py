@@ -33,8 +33,8 @@ def per_step(setup: Setup) -> str:
         [*numpy_rows, *_against_deepinv(setup, truth, steps, work, accuracy), _phase_ct(setup)],
         f"Whole calls of {steps} steps; `phase_ct` takes fewer, on `iradon`'s inexact adjoint. "
         "NumPy runs an image on each core. Every TV prox gets the fewest inner iterations that end "
-        "as near to the run with an exact prox as scikit-image's defaults do. deepinv's is "
-        "warm-started, and its rows use the circular boundary, for its FFT blur.",
+        "as near to the run with an exact prox as scikit-image's defaults do. Ours and "
+        "deepinv's are warm-started. deepinv's rows use the circular boundary, for its FFT blur.",
     )
 
 
@@ -55,7 +55,7 @@ def _fewest(run: Callable[[int], Tensor], exact: Tensor, accuracy: float) -> int
 
 
 def _our_tv(blur: ddir.Blur, data: Tensor, steps: int, inner: int) -> Tensor:
-    return _ours(blur, ddir.TotalVariation(iterations=inner), data, steps)
+    return _ours(blur, ddir.TotalVariation(iterations=inner, warm_start=True), data, steps)
 
 
 def _against_numpy(setup: Setup, truth: Tensor, steps: int, work: str) -> tuple[list[Row], float]:
@@ -120,7 +120,7 @@ def _against_deepinv(
 
 
 def _phase_ct(setup: Setup) -> Row:
-    side, angles, steps = setup.size(128), np.linspace(1, 180, 60), setup.size(8)
+    side, angles, steps = setup.size(128), np.linspace(1, 180, 60), setup.size(20)
     model = ddir.SquaredMagnitude(ddir.Radon(side, angles))
     truth = torch.tensor(samples.binary_blobs(side, rng=0)).float().to(setup.device)
     data = measured(model, truth, [0.01, 0.005, 0.003, 0.001, 0.0005, 0.0003])[0]

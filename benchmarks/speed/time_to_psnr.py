@@ -16,8 +16,8 @@ from ddir_torch.experiments import paper
 from . import peers
 from .timing import NO_DATA, Setup, measured, table, versus
 
-# Our side of both comparisons: arguments of `reconstruct`.
-FASTEST: dict[str, Any] = {"method": ddir.PreconditionedDDIR()}
+# The default method reaches TV's quality soonest with TV, and the paper's with its own prior.
+QUICK_TV = ddir.TotalVariation(iterations=2, warm_start=True)
 
 MOST_STEPS = 40
 HEADER = ("work", "against", "theirs", "ours", "speed-up", "our steps")
@@ -82,9 +82,11 @@ def motion_blur(setup: Setup) -> str:
             races.append((setup.seconds(run, 0.5), steps, settings[1]))
     theirs, their_steps, inner = min(races)
 
-    scores = _psnr_by_step(blur, data, delta, truth).mean(0).tolist()
+    scores = _psnr_by_step(blur, data, delta, truth, denoiser=QUICK_TV).mean(0).tolist()
     count = _steps_to(target, iter(scores[1:]))
-    ours = setup.warm_seconds(partial(_solve, blur, data, delta, count or MOST_STEPS), 1)
+    ours = setup.warm_seconds(
+        partial(_solve, blur, data, delta, count or MOST_STEPS, denoiser=QUICK_TV), 1
+    )
     times = versus(theirs, ours) if count else (*versus(theirs, ours)[:2], "none: it falls short")
     work = f"{len(truth)} × {truth.shape[-1]}² to {target:.2f} dB"
     return table(
@@ -93,18 +95,21 @@ def motion_blur(setup: Setup) -> str:
         [(work, f"deepinv's TV by ADMM, {their_steps} steps of {inner} inner", *times, count)],
         "The middle of each image, Levin's first kernel, circular, 1% noise. deepinv has its exact "
         f"FFT data step and a warm-started prox. Its weight ({weight:g}) and step sizes are tuned "
-        "on the truth, and the target is 0.1 dB under the best mean PSNR it then reaches.",
+        "on the truth, and the target is 0.1 dB under the best mean PSNR it then reaches. "
+        "Ours is the default method with a warm-started TV denoiser, not tuned.",
     )
 
 
 def _solve(
     blur: ddir.Operator, data: Tensor, delta: Tensor, count: int, **more: Any
 ) -> ddir.Result:
-    return ddir.reconstruct(blur, data, delta=delta, iterations=count, **FASTEST, **more)
+    return ddir.reconstruct(blur, data, delta=delta, iterations=count, **more)
 
 
-def _psnr_by_step(blur: ddir.Operator, data: Tensor, delta: Tensor, truth: Tensor) -> Tensor:
-    history = _solve(blur, data, delta, MOST_STEPS, truth=truth).history
+def _psnr_by_step(
+    blur: ddir.Operator, data: Tensor, delta: Tensor, truth: Tensor, **more: Any
+) -> Tensor:
+    history = _solve(blur, data, delta, MOST_STEPS, truth=truth, **more).history
     assert history is not None
     assert history.error is not None
     return -20 * torch.log10(history.error * truth.square().mean((1, 2, 3)).sqrt()[:, None])

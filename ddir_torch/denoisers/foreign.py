@@ -42,7 +42,7 @@ class Denoiser:
         needs = second is not None and (second.default is second.empty or is_deepinv)
         takes = needs or (second is not None and second.name in _SIGMA_NAMES)
         denoiser = cls(function, takes, needs, takes)
-        if not takes or type(function) in _OURS:
+        if not takes or denoiser.is_ours:
             return denoiser
         generator = torch.Generator().manual_seed(0)
         noisy = torch.rand(images[:1].shape, generator=generator).to(images)
@@ -50,9 +50,29 @@ class Denoiser:
             weak, strong = (denoiser(noisy, noisy.new_full((1,), s)) for s in (0.02, 0.2))
         return cls(function, takes, needs, not torch.equal(weak, strong))
 
+    def first_hint(self, images: Tensor) -> Tensor:
+        """What the denoiser carries from one step to the next: for most, nothing."""
+        count, channels, *sides = images.shape
+        return images.new_zeros((count, channels, 2, *sides) if self._is_warm else (count, 0))
+
+    def resume(self, images: Tensor, sigma: Tensor | None, hint: Tensor) -> tuple[Tensor, Tensor]:
+        """The denoised images, and the next hint."""
+        if self._is_warm:
+            return self.function._resume(images, sigma, hint)  # type: ignore[attr-defined]
+        return self(images, sigma), hint
+
+    @property
+    def is_ours(self) -> bool:
+        """If so, it leaves its input alone and keeps no hold on its output."""
+        return type(self.function) in _OURS
+
+    @property
+    def _is_warm(self) -> bool:
+        return isinstance(self.function, TotalVariation) and self.function.warm_start
+
     def __call__(self, images: Tensor, sigma: Tensor | None) -> Tensor:
         strength = () if sigma is None or not self.takes_sigma else (each(sigma),)
-        if type(self.function) in _OURS:
+        if self.is_ours:
             return self.function(images, *strength)
         out = call_in_own_precision(
             self.function, images.clone(), *strength

@@ -1,5 +1,6 @@
 """Total-variation denoising."""
 
+import torch
 from torch import Tensor, nn
 
 from ..checks import check_count, check_images, check_positive, per_problem
@@ -16,30 +17,48 @@ class TotalVariation(nn.Module):
 
     Args:
         iterations: of the inner solver. Its error falls about as 1 / iterations.
+        warm_start: within one `reconstruct`, go on from the last step's solution, so that 2 or 3
+            iterations are enough. Direct calls always start afresh.
     """
 
-    def __init__(self, weight: float = 0.2, iterations: int = 40) -> None:
+    def __init__(self, weight: float = 0.2, iterations: int = 40, warm_start: bool = False) -> None:
         super().__init__()
         check_positive("weight", weight)
         check_count("iterations", iterations)
-        self.weight, self.iterations = weight, iterations
+        self.weight, self.iterations, self.warm_start = weight, iterations, warm_start
 
     def forward(self, images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
-        if sigma is None:
-            return self.prox(images, self.weight).div_(1 + self.weight)
-        check_images("images", images)
-        check_positive("sigma", sigma, or_zero=True)
-        return self.prox(images, _WEIGHT_PER_SIGMA * per_problem("sigma", sigma, images))
+        return self._resume(images, sigma, None)[0]
 
     def prox(self, images: Tensor, weight: float | Tensor) -> Tensor:
         """argmin ½‖u − images‖² + weight·TV(u), with one weight or one for each problem."""
-        check_images("images", images)
-        check_positive("weight", weight, or_zero=True)
-        if images.element_size() < 4:
-            return self.prox(images.float(), weight).to(images.dtype)
-        weights = per_problem("weight", weight, images)[..., None].expand(images.shape[:-2] or (1,))
-        planes = images.reshape(-1, *images.shape[-2:])
-        return prox(planes, weights.reshape(-1), self.iterations).view(images.shape)
+        return self._prox(images, weight, None)[0]
 
     def extra_repr(self) -> str:
-        return f"weight={self.weight}, iterations={self.iterations}"
+        return f"weight={self.weight}, iterations={self.iterations}, warm_start={self.warm_start}"
+
+    def _resume(
+        self, images: Tensor, sigma: float | Tensor | None, dual: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """`forward`, from the dual variables (N, C, 2, H, W) of an earlier call to its own."""
+        if sigma is None:
+            out, dual = self._prox(images, self.weight, dual)
+            return out.div_(1 + self.weight), dual
+        check_images("images", images)
+        check_positive("sigma", sigma, or_zero=True)
+        return self._prox(images, _WEIGHT_PER_SIGMA * per_problem("sigma", sigma, images), dual)
+
+    def _prox(
+        self, images: Tensor, weight: float | Tensor, dual: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        check_images("images", images)
+        check_positive("weight", weight, or_zero=True)
+        planes = images.to(torch.promote_types(images.dtype, torch.float32))
+        weights = per_problem("weight", weight, planes)[..., None].expand(images.shape[:-2] or (1,))
+        start = None if dual is None else dual.flatten(0, 1)
+        out, last = prox(
+            planes.reshape(-1, *images.shape[-2:]), weights.flatten(), self.iterations, start
+        )
+        return out.view(images.shape).to(images.dtype), None if last is None else last.unflatten(
+            0, images.shape[:2]
+        )

@@ -22,7 +22,7 @@ struct Band {
 
   Band(i64 rows, i64 width, i64 left, i64 right, i64 mode)
       : width(width), left(left), right(right),
-        stride(whole_vectors(left) + whole_vectors(width + right) + LANES),
+        stride(whole_vectors(left) + whole_vectors(width + right) + 2 * LANES),
         repeats(new i64[left + right]), buffer(rows * stride) {
     for (i64 i = 0; i < left + right; i++) repeats[i] = source(place(i), width, mode);
   }
@@ -53,6 +53,35 @@ static void mix(const real* in, const i64* offsets, const real* taps, i64 count,
     mix_vectors<N>(in + at, offsets, taps, count, out + at, LANES);
   }
   for (; x < width; x += LANES) mix_vectors<1>(in + x, offsets, taps, count, out + x, width - x);
+}
+
+// As mix, for taps side by side. Loads that straddle cache lines are slow, and so are shifts in
+// registers, but the two run at the same time.
+static void mix_across(const real* in, const i64* offsets, const real* taps, i64 count, real* out,
+                       i64 width) {
+  i64 x = 0;
+#if defined(__AVX512F__) && !defined(__clang__)
+  constexpr int N = 8;
+  Ints lanes;
+  UNROLL for (int lane = 0; lane < LANES; lane++) lanes[lane] = lane;
+  for (; x + N * LANES <= width; x += N * LANES) {
+    Vec sums[N] = {}, pixels[N + 1];
+    for (i64 first = 0; first < count; first += LANES) {
+      const real* at = in + offsets[first] + x;
+      UNROLL for (int v = 0; v <= N; v++) pixels[v] = in_register(load(at + v * LANES));
+      UNROLL for (int t = 0; t < LANES; t++) {
+        if (first + t == count) break;
+        UNROLL for (int v = 0; v < N; v++) {
+          const Vec shifted = t % 3 == 2 ? load(at + t + v * LANES)
+                                         : __builtin_shuffle(pixels[v], pixels[v + 1], lanes + t);
+          sums[v] += taps[first + t] * shifted;
+        }
+      }
+    }
+    UNROLL for (int v = 0; v < N; v++) store(out + x + v * LANES, sums[v]);
+  }
+#endif
+  mix(in + x, offsets, taps, count, out + x, width - x);
 }
 
 // ROWS rows of the pass down the columns. The taps have ROWS - 1 zeros on each side.
@@ -96,7 +125,7 @@ extern "C" void separable(const real* images, const real* down, const real* acro
       }
       for (i64 j = 0; j < ROWS; j++) band.fill_margins(j);
       for (i64 j = 0; j < min<i64>(ROWS, out_height - first); j++)
-        mix(band.row(j), offsets, across + plane * wide, wide,
+        mix_across(band.row(j), offsets, across + plane * wide, wide,
             out + (plane * out_height + first + j) * out_width, out_width);
     }
     delete[] rows;

@@ -18,15 +18,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 Kernel = Callable[..., None]
+Constants = tuple[tuple[str, int], ...]
 
 _SOURCES = Path(__file__).parent
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
+_PLAIN = (Tensor, torch.nn.Parameter)
 _FLAGS = ["-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"]
 _NATIVE = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
 _plain_only = ContextVar("plain_only", default=False)
@@ -47,15 +50,25 @@ def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def keep_freed_memory() -> None:
+    """Spare each step the page faults of fresh memory, which can double its time.
+
+    glibc gives freed blocks back to the system unless it has seen a larger one freed.
+    """
+    torch.empty(2**25 - 2**14, dtype=torch.uint8)
+
+
 def find(source: str, function: str, *tensors: Tensor, **constants: int) -> Kernel | None:
     """The C++ `function` of `source`.cpp, or None where plain torch must handle `tensors`."""
     if torch.compiler.is_compiling() or _plain_only.get() or _is_transformed():
         return None
     dtype = tensors[0].dtype
-    if dtype not in _C_TYPES or not all(_is_host_memory(t) and t.dtype == dtype for t in tensors):
-        return None
-    library = _library(source, _C_TYPES[dtype], tuple(constants.items()))
-    return None if library is None else functools.partial(_call, getattr(library, function))
+    for tensor in tensors:
+        if type(tensor) not in _PLAIN or not (
+            tensor.is_cpu and tensor.dtype is dtype and tensor.numel()
+        ):
+            return None
+    return _kernel(source, function, dtype, tuple(constants.items()))
 
 
 def find_without_gradient(source: str, function: str, *tensors: Tensor) -> Kernel | None:
@@ -72,24 +85,29 @@ def _is_transformed() -> bool:
     )
 
 
-def _is_host_memory(tensor: Tensor) -> bool:
-    return type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu and tensor.numel() > 0
+@functools.cache
+def _kernel(source: str, name: str, dtype: torch.dtype, constants: Constants) -> Kernel | None:
+    library = _library(source, _C_TYPES[dtype], constants) if dtype in _C_TYPES else None
+    return None if library is None else functools.partial(_call, getattr(library, name))
 
 
-def _call(function: Kernel, *arguments: Tensor | int | float) -> None:
-    """Outputs must be contiguous; inputs are made so."""
-    held = [a.resolve_neg().contiguous() if isinstance(a, Tensor) else a for a in arguments]
-    function(*map(_to_c, held), ctypes.c_int(torch.get_num_threads()))
-
-
-def _to_c(argument: Tensor | int | float) -> ctypes.c_void_p | ctypes.c_int64 | ctypes.c_double:
-    if isinstance(argument, Tensor):
-        return ctypes.c_void_p(argument.data_ptr())
-    return ctypes.c_int64(argument) if isinstance(argument, int) else ctypes.c_double(argument)
+def _call(function: Any, *arguments: Tensor | int) -> None:
+    """Outputs must be contiguous; inputs are made so. An integer of 0 is also a null pointer."""
+    if function.argtypes is None:  # pointers and integers are all passed as 64 bits
+        function.argtypes, function.restype = [ctypes.c_int64] * (len(arguments) + 1), None
+    held, values = [], []
+    for argument in arguments:
+        if not isinstance(argument, int):
+            if not argument.is_contiguous() or argument.is_neg():
+                argument = argument.resolve_neg().contiguous()
+                held.append(argument)
+            argument = argument.data_ptr()
+        values.append(argument)
+    function(*values, torch.get_num_threads())
 
 
 @functools.cache
-def _library(source: str, real: str, constants: tuple[tuple[str, int], ...]) -> ctypes.CDLL | None:
+def _library(source: str, real: str, constants: Constants) -> ctypes.CDLL | None:
     path = _SOURCES / f"{source}.cpp"
     flags = [*_FLAGS, _NATIVE, f"-DREAL={real}", *(f"-D{n.upper()}={v}" for n, v in constants)]
     recipe = path.read_text() + (_SOURCES / "simd.h").read_text() + " ".join(flags) + _processor()

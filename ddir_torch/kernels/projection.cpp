@@ -64,16 +64,17 @@ INLINE void walk(const Ray& ray, i64 top, i64 end, i64 width, i64 steps, Visit v
 extern "C" void project(const Pixel* image, const double* angles, const Scan* scan, Pixel* sinogram,
                         i64 height, i64 width, i64 views, i64 cells, i64 steps, int threads) {
   constexpr i64 VIEWS = 8;  // that share a band while it is in the cache
+  const i64 band = max(BAND, 18000 / width);
   PARALLEL {
     Ray* rays = new Ray[VIEWS * cells];
     SHARED_LOOP for (i64 first = 0; first < views; first += VIEWS) {
       const i64 count = min(VIEWS, views - first);
       for (i64 v = 0; v < count; v++) trace(*scan, angles[first + v], cells, rays + v * cells);
-      for (i64 top = 0; top < height - 1; top += BAND)
+      for (i64 top = 0; top < height - 1; top += band)
         for (i64 r = 0; r < count * cells; r++) {
           const Pixel *upper = image + top * width, *lower = upper + width;
           Pixel sum{}, slope{};
-          walk(rays[r], top, min(top + BAND, height - 1), width, steps, [&](i64 i, real x, real y) {
+          walk(rays[r], top, min(top + band, height - 1), width, steps, [&](i64 i, real x, real y) {
             const Pixel above = upper[i] + x * (upper[i + 1] - upper[i]);
             sum += above;
             slope += y * (lower[i] + x * (lower[i + 1] - lower[i]) - above);

@@ -106,11 +106,10 @@ def _to_images(
 
 
 def _vector_width(planes: Tensor) -> int:
-    """Few widths, because each is compiled apart."""
     if torch.compiler.is_compiling():  # where no kernel is used, and the batch size must not matter
         return 1
     full = _VECTOR_BYTES // planes.element_size()
-    return 1 if len(planes) == 1 else 4 if len(planes) <= 4 else full
+    return next(width for width in (1, 4, 8, full) if width >= min(len(planes), full))
 
 
 def _interleave(planes: Tensor, width: int) -> Tensor:

@@ -20,8 +20,9 @@ INLINE void primal(const real* f, const real* px, const real* py, const real* py
     store(u + x, load(f + x) + (load(px + x) - load(px + x - 1)) + (load(py + x) - load(py_above + x)));
 }
 
-// Solves rows [0, height) as one image, and writes rows [first, end).
-static void sweep(const real* image, real* out, i64 height, i64 width, i64 first, i64 end,
+// Solves rows [0, height) as one image, and writes rows [first, end). The dual variables, if they
+// are not null, hold their x plane and, `area` further on, their y plane.
+static void sweep(const real* image, const real* dual, real* out, real* dual_out, i64 area, i64 height, i64 width, i64 first, i64 end,
                   real weight, const real* momenta, i64 iterations) {
   enum { F, PX, PY, QX, QY, FIELDS };
   const i64 stride = whole_vectors(width) + LANES, depth = iterations + 2;
@@ -34,6 +35,9 @@ static void sweep(const real* image, real* out, i64 height, i64 width, i64 first
     if (front < height) {
       memset(fields(front), 0, FIELDS * stride * sizeof(real));
       memcpy(fields(front), image + front * width, width * sizeof(real));
+      for (int field = PX; dual && field < FIELDS; field++)
+        memcpy(fields(front) + field * stride, dual + (field - PX) % 2 * area + front * width,
+               width * sizeof(real));
     }
     for (i64 k = max<i64>(front - height, 0); k < min(iterations, front + 1); k++) {
       const i64 y = front - k - 1;  // iteration k forms u on row y + 1, then updates row y
@@ -65,11 +69,14 @@ static void sweep(const real* image, real* out, i64 height, i64 width, i64 first
     const real* row = fields(y);
     primal(row, row + PX * stride, row + PY * stride, y ? fields(y - 1) + PY * stride : zeros + 0, last, width);
     memcpy(out + y * width, last, width * sizeof(real));
+    for (int axis = 0; dual && axis < 2; axis++)
+      memcpy(dual_out + axis * area + y * width, row + (PX + axis) * stride, width * sizeof(real));
   }
 }
 
-extern "C" void prox(const real* images, const real* weights, const real* momenta, real* out,
-                     i64 planes, i64 height, i64 width, i64 iterations, int threads) {
+extern "C" void prox(const real* images, const real* weights, const real* momenta,
+                     const real* dual, real* out, real* dual_out, i64 planes,
+                     i64 height, i64 width, i64 iterations, int threads) {
   // A pixel feels only rows within `iterations` of it, so overlapping bands are exact.
   const i64 bands = min(ceil_div(threads, planes), ceil_div(height, 2 * iterations));
   PARALLEL SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
@@ -77,7 +84,8 @@ extern "C" void prox(const real* images, const real* weights, const real* moment
     const i64 first = height * band / bands, end = height * (band + 1) / bands;
     const i64 top = max<i64>(first - iterations - 1, 0), bottom = min(end + iterations + 1, height);
     const i64 offset = (plane * height + top) * width;
-    sweep(images + offset, out + offset, bottom - top, width, first - top, end - top,
-          weights[plane], momenta, iterations);
+    const i64 area = height * width, pair = offset + plane * area;
+    sweep(images + offset, dual ? dual + pair : nullptr, out + offset, dual ? dual_out + pair : nullptr,
+          area, bottom - top, width, first - top, end - top, weights[plane], momenta, iterations);
   }
 }

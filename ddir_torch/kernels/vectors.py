@@ -14,7 +14,9 @@ def each(scalars: Tensor) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor, otherwise: float = 0.0) -> Tensor:
     """The quotient, or `otherwise` where the denominator is 0, with a finite gradient."""
     is_zero = denominator == 0
-    return (numerator / denominator.masked_fill(is_zero, 1)).masked_fill(is_zero, otherwise)
+    if torch.is_grad_enabled():
+        denominator = denominator.masked_fill(is_zero, 1)
+    return (numerator / denominator).masked_fill_(is_zero, otherwise)
 
 
 def root(squares: Tensor) -> Tensor:
@@ -29,8 +31,8 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     kernel = native.find_without_gradient("vectors", "dot", a, b)
     if kernel is None or a.shape != b.shape:
         return (a * b).flatten(1).sum(1)
-    sums = a.new_empty(len(a))
-    kernel(a, b, sums, len(a), a.numel() // len(a))
+    sums = a.new_empty(a.shape[0])
+    kernel(a, b, sums, *_sizes(a))
     return sums
 
 
@@ -38,14 +40,15 @@ def squared_norm(a: Tensor) -> Tensor:
     return dot(a, a)
 
 
-def difference(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """a − b and its squared norm."""
+def difference(a: Tensor, b: Tensor, *, spare: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """a − b and its squared norm. It may overwrite `spare`, a or b, which is still in the cache."""
     kernel = native.find_without_gradient("vectors", "difference", a, b)
     if kernel is None or a.shape != b.shape:
         out = a - b
         return out, squared_norm(out)
-    out, squares = a.new_empty(a.shape), a.new_empty(len(a))
-    kernel(a, b, out, squares, len(a), a.numel() // len(a))
+    out = spare if spare is not None and spare.is_contiguous() else a.new_empty(a.shape)
+    squares = a.new_empty(a.shape[0])
+    kernel(a, b, out, squares, *_sizes(a))
     return out, squares
 
 
@@ -55,8 +58,12 @@ def descend(u: Tensor, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
     if kernel is None or not u.shape == x.shape == y.shape:
         return torch.addcmul(torch.addcmul(u, each(a), x, value=-1), each(b), y, value=-1)
     out = u.new_empty(u.shape)
-    kernel(u, a, x, b, y, out, len(u), u.numel() // len(u))
+    kernel(u, a, x, b, y, out, *_sizes(u))
     return out
+
+
+def _sizes(a: Tensor) -> tuple[int, int]:
+    return a.shape[0], a.numel() // a.shape[0]
 
 
 def _as_real(a: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..checks import check_images
 from ..kernels.native import needs_gradient
-from ..kernels.vectors import dot, each, ratio, root, squared_norm
+from ..kernels.vectors import difference, dot, each, ratio, root, squared_norm
 from . import autograd_products
 from .autograd_products import Map
 from .selection import Selection
@@ -59,6 +59,10 @@ class Operator(nn.Module):
         from .foreign import bind_unknown
 
         return bind_unknown(self, images, selection)
+
+    def _residual(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+        """G(images) − data, and its squared norm."""
+        return difference(self(images), data)
 
     def _linearize(self, images: Tensor) -> tuple[Map, Map]:
         """`jvp` and `vjp` at `images`, for many calls."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..checks import as_real_tensor, check_count, check_images, check_positive
 from ..kernels.native import needs_gradient
 from ..kernels.padding import crop, pad
+from ..kernels.vectors import difference
 from . import convolution
 from .base import LinearOperator, apply_linear, map_batch
 from .convolution import Convolution, Structure
@@ -72,6 +73,8 @@ class Blur(LinearOperator):
         self._bound: tuple[Tensor, Convolution] | None = None
 
     def forward(self, images: Tensor) -> Tensor:
+        if self._bound and not torch.is_grad_enabled():  # in a solver's loop, checked already
+            return self._bound[1].forward(images)
         check_images("images", images)
         shape = self._frame(images).shape[-2:]
         if 0 in shape:
@@ -82,6 +85,8 @@ class Blur(LinearOperator):
         return self._convolve(images, shape, transposed=False)
 
     def adjoint(self, data: Tensor) -> Tensor:
+        if self._bound and not torch.is_grad_enabled():
+            return self._bound[1].adjoint(data)
         check_images("data", data)
         return self._convolve(data, data.shape[-2:], transposed=True)
 
@@ -133,6 +138,10 @@ class Blur(LinearOperator):
         bound = copy.copy(self)
         bound._bound = (psf, plan)
         return bound
+
+    def _residual(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+        blurred = self(images)
+        return difference(blurred, data, spare=blurred if type(self) is Blur else None)
 
     def _spectrum(self, images: Tensor) -> Spectrum | None:
         assert self._bound is not None

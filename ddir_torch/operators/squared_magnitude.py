@@ -19,14 +19,15 @@ class SquaredMagnitude(Operator):
     def __init__(self, operator: Map) -> None:
         super().__init__()
         self.operator = as_operator(operator)
+        self._last: list[Tensor] | None = None
 
     def forward(self, images: Tensor) -> Tensor:
-        field = self.operator(images)
+        field = self._field(images)
         return (field * field.conj()).real
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
         """2·A'(u)* (A(u) ⊙ r)."""
-        return self.operator.vjp(image, 2 * self.operator(image) * residual)
+        return self.operator.vjp(image, 2 * self._field(image) * residual)
 
     def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
         return self._linearize(image)[0](direction)
@@ -35,10 +36,20 @@ class SquaredMagnitude(Operator):
         return self.operator.initial_guess(torch.relu(data).sqrt())
 
     def _bind(self, images: Tensor, selection: Selection) -> Operator:
-        return self._with(operator=self.operator._bind(images, selection))
+        bound = self._with(operator=self.operator._bind(images, selection))
+        bound._last = []
+        return bound
+
+    def _field(self, images: Tensor) -> Tensor:
+        """A(images). A solver asks twice for each iterate, and never changes one in place."""
+        if self._last is None or torch.is_grad_enabled() or torch.compiler.is_compiling():
+            return self.operator(images)
+        if not self._last or self._last[0] is not images:
+            self._last[:] = images, self.operator(images)
+        return self._last[1]
 
     def _linearize(self, images: Tensor) -> tuple[Map, Map]:
-        twice, (push, pull) = 2 * self.operator(images), self.operator._linearize(images)
+        twice, (push, pull) = 2 * self._field(images), self.operator._linearize(images)
         return (lambda d: (twice.conj() * push(d)).real), (lambda r: pull(twice * r))
 
     def _spectrum(self, images: Tensor) -> Spectrum | None:

@@ -18,6 +18,13 @@ def harmonic(k: int) -> float:
     return 1 / (k + 1)
 
 
+def _noise_in(problem: Problem, state: State) -> tuple[Tensor, Tensor, Tensor]:
+    """u − D(u), its squared norm, and the denoiser's next hint."""
+    denoised, hint = problem.denoise(state.image, state.hint)
+    spare = denoised if problem.denoiser.is_ours else None
+    return *difference(state.image, denoised, spare=spare), hint
+
+
 class _Published(Method):
     gamma0: float
     gamma1: float
@@ -75,10 +82,10 @@ class DDIR(_Published):
     def _step(self, problem: Problem, state: State, h: Tensor) -> State:
         u = state.image
         mu, g = self._data_step(problem, state)
-        noise, noise_squared = difference(u, problem.denoise(u))  # d = h·noise
+        noise, noise_squared, hint = _noise_in(problem, state)  # d = h·noise
         lam = ratio(self.nu0 * state.residual_squared, h * h * noise_squared).clamp(max=self.nu1)
         u = problem.project(descend(u, mu, g, lam * h, noise))
-        return State(u, *problem.residual(u), mu, lam)
+        return State(u, *problem.residual(u), mu, lam, hint)
 
     def _verdict(self, problem: Problem, state: State) -> Tensor:
         reached = state.residual_squared.sqrt() <= self.tau * problem.delta
@@ -110,12 +117,12 @@ class ExactDataDDIR(_Published):
     def _step(self, problem: Problem, state: State, h: Tensor) -> State:
         u = state.image
         mu, g = self._data_step(problem, state)
-        noise, noise_squared = difference(u, problem.denoise(u))
+        noise, noise_squared, hint = _noise_in(problem, state)
         d_norm = h * root(noise_squared)
         denoising = state.memory[0] & (d_norm != 0)
         lam = ratio(self.nu0 * state.residual_squared, d_norm).clamp(max=self.nu1) * denoising
         u = problem.project(descend(u, mu, g, lam * h, noise))
-        return State(u, *problem.residual(u), mu, lam, (denoising,))
+        return State(u, *problem.residual(u), mu, lam, hint, (denoising,))
 
     def _verdict(self, problem: Problem, state: State) -> Tensor:
         return torch.where(state.residual_squared == 0, int(Status.NOISE_LEVEL_REACHED), RUNNING)

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..kernels import fusion
+from ..kernels import fusion, native
 from ..kernels.vectors import each
 from ..operators.selection import Selection
 from .problem import Method, Problem, State
 from .result import RUNNING, Status
 
 # A CPU solves this many pixels at a time, so that a step's images stay in its cache.
-_CPU_BLOCK_PIXELS = 2**18
+_CPU_BLOCK_PIXELS = 2**19
 
 
 class Outcome(NamedTuple):
@@ -54,6 +54,7 @@ class Loop:
             torch.empty_like(everything.index),
         )
         size = len(images)
+        native.keep_freed_memory()
         if images.is_cpu and not self.in_lockstep:
             size = max(_CPU_BLOCK_PIXELS // images[0].numel(), problem.operator._least_block())
         for block in everything.index.split(size):

@@ -43,10 +43,11 @@ class PnP(Method):
 
     def _step(self, problem: Problem, state: State, h: Tensor) -> State:
         g = problem.operator.vjp(state.image, state.residual)
-        u = problem.project(problem.denoise(torch.add(state.image, g, alpha=-self.step_size)))
+        u, hint = problem.denoise(torch.add(state.image, g, alpha=-self.step_size), state.hint)
+        u = problem.project(u)
         change = ratio(difference(u, state.image)[1], squared_norm(u)).sqrt()
         mu, lam = torch.full_like(change, self.step_size), torch.ones_like(change)
-        return State(u, *problem.residual(u), mu, lam, (change,))
+        return State(u, *problem.residual(u), mu, lam, hint, (change,))
 
     def _verdict(self, problem: Problem, state: State) -> Tensor:
         return torch.where(state.memory[0] <= self.tolerance, int(Status.SETTLED), RUNNING)

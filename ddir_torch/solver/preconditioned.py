@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..denoisers.prior import default_prior
+from ..denoisers.total_variation import TotalVariation
 from ..kernels.vectors import difference, dot, each, ratio, root, squared_norm
+from ..operators.base import LinearOperator
 from .data_step import data_step, mean_gain
 from .problem import Method, Problem, State
 from .result import RUNNING, Status
@@ -17,7 +19,8 @@ from .result import RUNNING, Status
 # Picked on crops of training photographs and on random shapes. σ is relative to the contrast.
 _FIRST_SIGMA, _SIGMA_RATE, _LEAST_SIGMA = 0.3, 0.8, 3e-4
 _LAST_SIGMA_PER_ROOT_NOISE = 0.06
-_FIRST_SIGMA_IF_FIXED, _FULL_STRENGTH_SIGMA = 0.06, 0.1  # for a denoiser that ignores σ
+_FIRST_FIXED_SIGMA, _FULL_FIXED_SIGMA = 0.06, 0.1  # for a denoiser that ignores σ
+_FIRST_TV_SIGMA, _FULL_TV_SIGMA = 0.15, 0.027
 _PRIOR_WEIGHT = 0.4
 _EASY_LOAD = 0.45  # what the denoiser may remove, in units of σ, before the data step is reined in
 _RESIDUAL_SHARE = 0.7  # a residual above δ / this is taken for noise
@@ -69,7 +72,8 @@ class PreconditionedDDIR(Method):
 
     def _start(self, problem: Problem, image: Tensor) -> State:
         """One data step from the guess, which shows the image's scale."""
-        first = _FIRST_SIGMA if problem.denoiser.heeds_sigma else _FIRST_SIGMA_IF_FIXED
+        first = _FIRST_SIGMA if problem.denoiser.heeds_sigma else _FIRST_FIXED_SIGMA
+        first = _FIRST_TV_SIGMA if _is_tv(problem) else first
         guess = _rescaled(problem, problem.project(image))
         state, gain = super()._start(problem, guess), mean_gain(problem, guess)
         alpha = self._damping(_noise(problem, state), first * self._contrast(guess), gain)
@@ -78,25 +82,26 @@ class PreconditionedDDIR(Method):
         span = torch.maximum(u.amax((1, 2, 3)) - u.amin((1, 2, 3)), contrast)
         count = torch.zeros_like(gain, dtype=torch.long)
         memory = Memory(u, torch.zeros_like(u), contrast, span, gain, count, count + RUNNING)
-        return State(u, *problem.residual(u), alpha, first * contrast, memory)
+        return State(u, *problem.residual(u), alpha, first * contrast, state.hint, memory)
 
     def _step(self, problem: Problem, state: State, h: Tensor) -> State:
         memory, noise = state.memory, _noise(problem, state)
         noisy = state.image + memory.removed
-        z = problem.project(_denoise(problem, noisy, state.lam, memory))
+        z, hint = _denoise(problem, noisy, state)
 
         last = _last_sigma(noise, memory)
         sigma = last.clamp(_SIGMA_RATE * state.lam, state.lam)
         removed, removed_squared = difference(noisy, z)
         load = root(removed_squared / z[0].numel()) / state.lam
-        brake = (load / _EASY_LOAD).clamp(1, 3) ** 3
+        # Noise that slips past a learned denoiser is taken for detail. TV is convex, and forgets.
+        brake = 1 if _is_tv(problem) else (load / _EASY_LOAD).clamp(1, 3) ** 3
         alpha = brake * self._damping(noise, sigma, memory.gain)
         removed = removed * each((sigma / state.lam) ** 2)
         ahead = torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
         u = problem.project(data_step(problem, state, ahead, z - removed, alpha, memory.gain))
 
         steps = memory.steps_at_last_sigma + (sigma <= 1.05 * last)
-        new = State(u, *problem.residual(u), alpha, sigma)
+        new = State(u, *problem.residual(u), alpha, sigma, hint)
         status = self._status(problem, state, new, steps)
         return new._replace(
             memory=memory._replace(
@@ -144,7 +149,10 @@ class TileDDIR(PreconditionedDDIR):
 
 def _rescaled(problem: Problem, image: Tensor) -> Tensor:
     """The multiple of the image that fits best, so that the operator's norm does not matter."""
-    predicted, along = problem.operator(image), problem.operator._linearize(image)[0](image)
+    predicted = problem.operator(image)
+    if isinstance(problem.operator, LinearOperator):
+        return image * each(ratio(dot(predicted, problem.data), squared_norm(predicted), 1.0))
+    along = problem.operator._linearize(image)[0](image)
     scaled = image * each(
         ratio(dot(along, problem.data + (along - predicted)), squared_norm(along))
     )
@@ -165,11 +173,19 @@ def _last_sigma(noise: Tensor, memory: Memory) -> Tensor:
     return relative.clamp(min=_LEAST_SIGMA) * memory.contrast
 
 
-def _denoise(problem: Problem, noisy: Tensor, sigma: Tensor, memory: Memory) -> Tensor:
+def _is_tv(problem: Problem) -> bool:
+    return isinstance(problem.denoiser.function, TotalVariation)
+
+
+def _denoise(problem: Problem, noisy: Tensor, state: State) -> tuple[Tensor, Tensor]:
     """The denoiser sees a range of about 1. One that ignores σ is relaxed instead, as in DDIR."""
-    span = each(memory.span)
-    denoised = problem.denoiser(noisy / span, sigma / memory.span) * span
-    if problem.denoiser.heeds_sigma:
-        return denoised
-    h = (sigma / memory.contrast / _FULL_STRENGTH_SIGMA).clamp(max=1)
-    return torch.lerp(noisy, denoised, each(h))
+    sigma, memory = state.lam, state.memory
+    strength = sigma
+    if _is_tv(problem):
+        # With α, that makes a fixed penalty on TV; a weight that fell only as σ would oversmooth.
+        strength = sigma * (sigma / memory.contrast / _FULL_TV_SIGMA).clamp(max=1)
+    z, hint = problem.denoiser.resume(noisy / each(memory.span), strength / memory.span, state.hint)
+    z = z * each(memory.span)
+    if not problem.denoiser.heeds_sigma:
+        z = torch.lerp(noisy, z, each((sigma / memory.contrast / _FULL_FIXED_SIGMA).clamp(max=1)))
+    return problem.project(z), hint

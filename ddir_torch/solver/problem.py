@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..denoisers.foreign import Denoiser
-from ..kernels.vectors import difference
 from ..operators.base import Operator
 from ..operators.selection import Selection
 from ..operators.spectrum import Spectrum
@@ -45,11 +44,12 @@ class Problem:
 
     def residual(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """G(u) − v, and its squared norm."""
-        return difference(self.operator(images), self.data)
+        return self.operator._residual(images, self.data)
 
-    def denoise(self, images: Tensor) -> Tensor:
+    def denoise(self, images: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
         """The denoiser at its own strength, or at the data's noise level if it has none."""
-        return self.denoiser(images, self.noise_std if self.denoiser.needs_sigma else None)
+        sigma = self.noise_std if self.denoiser.needs_sigma else None
+        return self.denoiser.resume(images, sigma, hint)
 
     def project(self, images: Tensor) -> Tensor:
         return images if self.bounds is None else images.clamp(*self.bounds)
@@ -63,6 +63,7 @@ class State(NamedTuple):
     residual_squared: Tensor
     mu: Tensor
     lam: Tensor
+    hint: Tensor  # the denoiser's own memory
     memory: Any = ()  # the method's own tuple of tensors
 
     def select(self, rows: Tensor) -> "State":
@@ -91,7 +92,9 @@ class Method(ABC):
     def _start(self, problem: Problem, image: Tensor) -> State:
         image = problem.project(image)
         zeros = torch.zeros_like(problem.delta)
-        return State(image, *problem.residual(image), zeros, zeros)
+        return State(
+            image, *problem.residual(image), zeros, zeros, problem.denoiser.first_hint(image)
+        )
 
     def _relaxation(self, k: int) -> float:
         """The `h` of step k."""
