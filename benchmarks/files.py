@@ -1,6 +1,6 @@
 """Time and peak memory of the whole `ddir` command, each run in a process of its own.
 
-python benchmarks/files.py [PART...] [--device cuda] [--small]
+python -m benchmarks.files [PART...] [--device cuda] [--small]
 """
 
 import argparse
@@ -92,7 +92,7 @@ class Benchmark:
         yield "`ddir demo`, again", min(map(demo_with, caches))
 
     def megapixel(self) -> Rows:
-        yield self.one_file("megapixel.png", 1000, 1000)
+        yield min(self.one_file("megapixel.png", 1000, 1000) for _ in range(3))
 
     def files(self) -> Rows:
         side = 256 // self.shrink

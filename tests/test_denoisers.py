@@ -161,3 +161,17 @@ def test_total_variation_at_a_sigma_follows_the_scale(photo, scale, requires_gra
 def test_errors_name_the_value(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_warm_start_reaches_the_exact_prox_in_few_iterations_and_keeps_problems_apart(device):
+    blur, truth = ddir.Blur(ddir.gaussian_psf(1.5)), torch.rand(3, 1, 6, 6, device=device)
+    truth = torch.nn.functional.interpolate(truth, scale_factor=8)
+    data, delta = ddir.add_noise(blur(truth), torch.tensor([0.02, 0.01, 0.005]))
+
+    def solve(rows=slice(None), **settings):
+        options = {"method": ddir.DDIR(), "denoiser": ddir.TotalVariation(**settings)}
+        return ddir.reconstruct(blur, data[rows], delta=delta[rows], **options).image
+
+    exact, warm = solve(iterations=300), solve(iterations=3, warm_start=True)
+    assert (warm - exact).norm() < 0.5 * (solve(iterations=3) - exact).norm()
+    torch.testing.assert_close(solve(slice(2, 3), iterations=3, warm_start=True), warm[2:])

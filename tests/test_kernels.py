@@ -64,6 +64,7 @@ def test_vectors(compare, shape, dtype):
     compare(vectors.dot, u, x)
     compare(vectors.dot, torch.complex(u, x), torch.complex(y, -x).conj())
     compare(vectors.difference, u, x)
+    compare(lambda: vectors.difference(u, (spare := x.contiguous().clone()), spare=spare))
     compare(vectors.descend, u, a, x, b, y)
 
 
@@ -81,7 +82,12 @@ def test_median(compare, shape, dtype):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_total_variation(compare, shape, iterations, dtype):
     weights = torch.tensor([0.2, 0, 5], dtype=dtype)[: shape[0]]
-    compare(total_variation.prox, torch.rand(shape, dtype=dtype), weights, iterations)
+    planes = torch.rand(shape, dtype=dtype)
+    compare(lambda: total_variation.prox(planes, weights, iterations)[0])
+    with native.plain_torch():
+        zeros = torch.zeros(shape[0], 2, *shape[1:], dtype=dtype)
+        dual = total_variation.prox(planes.flip(2), weights, 3, zeros)[1]
+    compare(total_variation.prox, planes, weights, iterations, dual)
 
 
 @pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect"])
@@ -91,6 +97,14 @@ def test_separable_correlation(compare, shape, mode, dtype):
     down, across = torch.rand(2, 1, 4, dtype=dtype), torch.rand(1, shape[0], 21, dtype=dtype)
     for margins in [(1, 2, 10, 10), (3, 3, 20, 20), (3, 0, 0, 20)]:
         compare(correlation.separable, images, down, across, margins, mode)
+
+
+@pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_direct_correlation(compare, shape, mode, dtype):
+    images, taps = torch.rand(2, *shape, dtype=dtype), torch.rand(2, 1, 4, 7, dtype=dtype)
+    for margins in [(1, 2, 3, 3), (3, 3, 6, 6)]:
+        compare(correlation.direct, images, taps * (taps > 0.5), margins, mode)
 
 
 def diffusion_inputs(shape, dtype, count=24, knots=32):
@@ -136,6 +150,9 @@ def test_projection(compare, shape, geometry, planes, dtype):
     images = torch.rand(planes, *shape, dtype=dtype)
     compare(scanner, images, slack=200)
     compare(scanner.adjoint, torch.rand(planes, 10, scanner.detectors, dtype=dtype), slack=200)
+    compare(
+        scanner.initial_guess, torch.rand(planes, 10, scanner.detectors, dtype=dtype), slack=200
+    )
 
 
 @pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect", "replicate"])

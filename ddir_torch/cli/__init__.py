@@ -1,8 +1,12 @@
 """The `ddir` command. Its modules import torch inside their functions, so that help is quick."""
 
+import gc
+import importlib
 import os
+import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 import typer
 
@@ -26,6 +30,21 @@ app.command()(deblur)
 app.command()(ct)
 app.command()(reproduce)
 app.command()(train)
+
+
+def run() -> NoReturn:
+    """`main`, for a process of its own."""
+    # Torch makes many lasting objects. Scanning them for garbage, during the import and again
+    # at the exit, would take a third as long as the import itself.
+    if sys.argv[1:] and not {"-h", "--help"} & set(sys.argv):
+        gc.disable()
+        try:
+            importlib.import_module("torch")
+        except KeyboardInterrupt:
+            sys.exit(130)
+        gc.freeze()
+        gc.enable()
+    sys.exit(main())
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -181,10 +181,7 @@ def _truth_conditions(
     model: Operator, data: Tensor, run: _Run, truth: Tensor, method: DDIR | ExactDataDDIR
 ) -> dict[str, Check]:
     rounding = 100 * torch.finfo(truth.dtype).eps
-    moved, size = (
-        (run.denoise(truth, run.denoiser.first_hint(truth))[0] - truth).norm().item(),
-        truth.norm().item(),
-    )
+    moved, size = (run.denoise(truth) - truth).norm().item(), truth.norm().item()
     noise = (model(truth) - data).norm().item()
     delta = run.result.delta.item() if isinstance(method, DDIR) else 0.0
     return {

@@ -68,7 +68,10 @@ def find(source: str, function: str, *tensors: Tensor, **constants: int) -> Kern
             tensor.is_cpu and tensor.dtype is dtype and tensor.numel()
         ):
             return None
-    return _kernel(source, function, dtype, tuple(constants.items()))
+    if dtype not in _C_TYPES:
+        return None
+    library = _library(source, _C_TYPES[dtype], tuple(constants.items()))
+    return None if library is None else functools.partial(_call, getattr(library, function))
 
 
 def find_without_gradient(source: str, function: str, *tensors: Tensor) -> Kernel | None:
@@ -83,12 +86,6 @@ def _is_transformed() -> bool:
         or forward_ad._current_level >= 0
         or torch._C._get_tracing_state() is not None
     )
-
-
-@functools.cache
-def _kernel(source: str, name: str, dtype: torch.dtype, constants: Constants) -> Kernel | None:
-    library = _library(source, _C_TYPES[dtype], constants) if dtype in _C_TYPES else None
-    return None if library is None else functools.partial(_call, getattr(library, name))
 
 
 def _call(function: Any, *arguments: Tensor | int) -> None:

@@ -120,6 +120,7 @@ def _run(
     kernel: native.Kernel, image: Tensor, angles: Tensor, scan: Scan, sinogram: Tensor
 ) -> None:
     geometry = angles.new_tensor(scan[2:8])
+    angles = angles.clone()  # torch.func may have left it wrapped
     kernel(image, angles, geometry, sinogram, *image.shape[:2], *sinogram.shape[:2], scan.steps)
 
 

@@ -7,6 +7,7 @@ from ..kernels.vectors import descend, dot, each, ratio, squared_norm
 from .problem import Problem, State
 
 _MOST_STEPS = 30
+_STEPS_BETWEEN_RESTARTS = 6  # longer runs amplify rounding, which spoils their gradients
 # The share of δ² by which a conjugate-gradient step must lower the objective to earn another.
 _LEAST_PROGRESS, _LEAST_PRECONDITIONED = 1e-3, 1e-2
 
@@ -22,7 +23,7 @@ def data_step(
     u = state.image
     downhill = each(damping) * (anchor - u) - problem.operator.vjp(u, state.residual)
     u = u + spectrum.solve(downhill, damping)
-    if problem.differentiable:  # solving again changes nothing, but brings the exact gradient
+    if torch.is_grad_enabled():  # solving again changes nothing, but brings the exact gradient
         downhill = each(damping) * (anchor - u) - problem.operator.vjp(u, problem.residual(u)[0])
         u = u + spectrum.solve(downhill, damping)
     if spectrum.exact is True:
@@ -52,8 +53,9 @@ def _conjugate_gradients(
     direction, size = torch.zeros_like(u), torch.zeros_like(damping)
     going = torch.ones_like(damping, dtype=torch.bool)
     enough = (_LEAST_PROGRESS if spectrum is None else _LEAST_PRECONDITIONED) * problem.delta**2
-    earlier: list[tuple[Tensor, Tensor, Tensor]] = []
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS):
+        if torch.is_grad_enabled() and step % _STEPS_BETWEEN_RESTARTS == 0:
+            direction = torch.zeros_like(u)
         scaled = downhill
         if spectrum is not None:
             scaled = spectrum.solve(downhill, damping / gain * spectrum.eigenvalues.mean())
@@ -65,10 +67,5 @@ def _conjugate_gradients(
         going = going & (length * size > enough)
         if going.is_cpu and not torch.compiler.is_compiling() and not going.any():
             break
-        if problem.differentiable:
-            earlier.append((downhill, scaled, size))
         downhill = descend(downhill, length, pull(pushed), length * damping, direction)
-        # Rounding spoils orthogonality. The solution hardly suffers, but its gradient would.
-        for old, old_scaled, old_size in earlier:
-            downhill = downhill - each(going * ratio(dot(downhill, old_scaled), old_size)) * old
     return u

@@ -26,7 +26,6 @@ class Problem:
     noise_std: Tensor
     denoiser: Denoiser
     bounds: Bounds | None
-    differentiable: bool = False
     spectrum: Spectrum | None = None
 
     def select(self, images: Tensor, selection: Selection, *, with_spectrum: bool) -> "Problem":

@@ -84,9 +84,7 @@ def reconstruct(
         denoiser = method._default_denoiser(images) if denoiser is None else denoiser
         prior = Denoiser.of(denoiser, images)
         noise = setup.noise_level(model, measured, images, delta, noise_std, weights, method, prior)
-        problem = Problem(
-            *noise.apply(model, measured), noise.delta, noise.std, prior, bounds, differentiable
-        )
+        problem = Problem(*noise.apply(model, measured), noise.delta, noise.std, prior, bounds)
 
         def finish(images: Tensor) -> Tensor:
             framed = model._frame(images)
