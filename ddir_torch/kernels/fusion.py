@@ -11,7 +11,7 @@ from torch.utils import _pytree as pytree
 Out = TypeVar("Out")
 
 # Pixels times steps. A job this large has run long enough for a compiler to be worth waiting for.
-WORK_BEFORE_COMPILING = 2**32
+WORK_BEFORE_COMPILING = 2**28
 
 
 @functools.cache

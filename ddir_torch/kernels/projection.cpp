@@ -43,7 +43,7 @@ INLINE void walk(const Ray& ray, i64 top, i64 end, i64 width, i64 steps, Visit v
     const int column = start;  // kept apart, so that the fractions keep their digits
     const real x = start - column, y = ray.y + t * ray.dy - top;
     alignas(64) real right[RUN], down[RUN];
-    Ints index[RUN / LANES];
+    alignas(64) decltype(+Ints{}[0]) index[RUN];
     Vec i;
     UNROLL for (int lane = 0; lane < LANES; lane++) i[lane] = lane;
     for (int v = 0; v * LANES < count; v++, i += LANES) {
@@ -54,10 +54,10 @@ INLINE void walk(const Ray& ray, i64 top, i64 end, i64 width, i64 steps, Visit v
       const Ints iy = min(__builtin_convertvector(max(ys, Vec{}), Ints), Ints{} + last_y);
       store(right + v * LANES, xs - __builtin_convertvector(ix, Vec));
       store(down + v * LANES, ys - __builtin_convertvector(iy, Vec));
-      index[v] = iy * stride + ix + column;
+      const Ints pixel = iy * stride + ix + column;
+      memcpy(index + v * LANES, &pixel, sizeof pixel);
     }
-    const auto* at = &index[0][0];
-    for (int n = 0; n < count; n++) visit(at[n], right[n], down[n]);
+    for (int n = 0; n < count; n++) visit(index[n], right[n], down[n]);
   }
 }
 

@@ -6,10 +6,10 @@ from torch import Tensor
 from ..kernels.vectors import descend, dot, each, ratio, squared_norm
 from .problem import Problem, State
 
-_MOST_STEPS = 30
+# The most conjugate-gradient steps, and the share of δ² by which one must lower the objective to
+# earn another.
+_PLAIN_LIMITS, _PRECONDITIONED_LIMITS = (30, 1e-3), (10, 1e-2)
 _STEPS_BETWEEN_RESTARTS = 6  # longer runs amplify rounding, which spoils their gradients
-# The share of δ² by which a conjugate-gradient step must lower the objective to earn another.
-_LEAST_PROGRESS, _LEAST_PRECONDITIONED = 1e-3, 1e-2
 
 
 def data_step(
@@ -52,8 +52,9 @@ def _conjugate_gradients(
     downhill = each(damping) * (anchor - u) - pull(problem.residual(u)[0])
     direction, size = torch.zeros_like(u), torch.zeros_like(damping)
     going = torch.ones_like(damping, dtype=torch.bool)
-    enough = (_LEAST_PROGRESS if spectrum is None else _LEAST_PRECONDITIONED) * problem.delta**2
-    for step in range(_MOST_STEPS):
+    most_steps, progress = _PLAIN_LIMITS if spectrum is None else _PRECONDITIONED_LIMITS
+    enough = progress * problem.delta**2
+    for step in range(most_steps):
         if torch.is_grad_enabled() and step % _STEPS_BETWEEN_RESTARTS == 0:
             direction = torch.zeros_like(u)
         scaled = downhill

@@ -118,7 +118,7 @@ class Loop:
         step = type(self.method)._step
         if torch.is_grad_enabled():  # only the iterates are kept; each step's inside is redone
             return checkpoint(step, self.method, problem, state, h, use_reentrant=False)
-        if h.is_cuda and work >= fusion.WORK_BEFORE_COMPILING:
+        if h.is_cuda and work >= fusion.WORK_BEFORE_COMPILING and self.method._is_short(problem):
             step = fusion.fused(step)
         return step(self.method, problem, state, h)
 

@@ -109,6 +109,9 @@ class PreconditionedDDIR(Method):
             )
         )
 
+    def _is_short(self, problem: Problem) -> bool:
+        return problem.spectrum is not None and problem.spectrum.exact is True
+
     def _verdict(self, problem: Problem, state: State) -> Tensor:
         return state.memory.status
 

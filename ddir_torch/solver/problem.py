@@ -95,6 +95,10 @@ class Method(ABC):
             image, *problem.residual(image), zeros, zeros, problem.denoiser.first_hint(image)
         )
 
+    def _is_short(self, problem: Problem) -> bool:
+        """Whether the step has few enough operations to compile."""
+        return True
+
     def _relaxation(self, k: int) -> float:
         """The `h` of step k."""
         return 1.0
