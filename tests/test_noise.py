@@ -50,6 +50,16 @@ def test_within_15_percent_for_sinograms(level, detectors, squared):
     )
 
 
+@pytest.mark.parametrize("level", [0.0005, 0.003, 0.01])
+def test_the_ripple_of_a_busy_object_is_not_taken_for_photon_noise(level):
+    model = ddir.SquaredMagnitude(ddir.Radon(128, np.linspace(1, 180, 60)))
+    clean = model(torch.tensor(samples.binary_blobs(128, rng=0)).float())
+    data, _ = ddir.add_noise(clean, level)
+    assert ddir.estimate_noise(model, data).item() == pytest.approx(
+        deviation(data, clean), rel=0.15
+    )
+
+
 @pytest.mark.parametrize("photons", [1e3, 1e4, 1e5])
 def test_within_15_percent_for_a_transmission_scan(photons):
     radon = ddir.Radon(128, np.arange(0, 180, 2))

@@ -100,11 +100,13 @@ def _without_spectrum(data: Tensor, variances: Tensor, local: Differences, blind
     """White noise shows best where the data is quietest; photon noise must be averaged."""
     angular, is_confirmed = probes.from_angular_change(_real_valued(data), variances)
     # The pixel grid leaves its own ripple in a sinogram, of which a little reaches that probe.
-    is_confirmed &= (angular < local.mean) & (local.mean < 3 * angular)
+    most_ripple = torch.where(local.is_white, 3, 1.5)
+    is_confirmed &= (angular < 1.3 * local.mean) & (local.mean < most_ripple * angular)
     angular = torch.maximum(angular - local.mean.nan_to_num(posinf=0) / 25, angular / 2)
     average = torch.minimum(local.mean, angular)
     quietest = torch.minimum(blind, local.quietest)
     looks_like_photons = local.rises & local.is_white & (local.mean < _MOST_EXCESS * average)
+    looks_like_photons &= blind.isinf()  # rays that miss the image are better evidence
     is_uneven = (is_confirmed | looks_like_photons) & (quietest < average / 1.5)
     is_uneven &= (variances.isinf().float().mean((1, 2, 3)) < 0.15) & (not data.is_complex())
     variance = torch.where(is_uneven, average, torch.minimum(quietest, local.mean))
