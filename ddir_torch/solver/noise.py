@@ -73,7 +73,9 @@ def fit_noise(
         if transfer_power is None:
             blind, variances = _probe_model(model, flat, variances, images, batch)
             local = read_differences(_real_valued(flat), variances)
-            variance = _without_spectrum(flat, variances, local, blind)
+            variance = _without_spectrum(
+                flat, variances, local, blind, isinstance(model, LinearOperator)
+            )
         else:
             local = read_differences(_real_valued(flat), variances)
             variance = local.mean
@@ -96,17 +98,18 @@ def fit_noise(
     )
 
 
-def _without_spectrum(data: Tensor, variances: Tensor, local: Differences, blind: Tensor) -> Tensor:
+def _without_spectrum(
+    data: Tensor, variances: Tensor, local: Differences, blind: Tensor, is_linear: bool
+) -> Tensor:
     """White noise shows best where the data is quietest; photon noise must be averaged."""
     angular, is_confirmed = probes.from_angular_change(_real_valued(data), variances)
     # The pixel grid leaves its own ripple in a sinogram, of which a little reaches that probe.
-    most_ripple = torch.where(local.is_white, 3, 1.5)
+    most_ripple = torch.where(local.is_white | is_linear, 3, 1.5)  # squaring lets more through
     is_confirmed &= (angular < 1.3 * local.mean) & (local.mean < most_ripple * angular)
     angular = torch.maximum(angular - local.mean.nan_to_num(posinf=0) / 25, angular / 2)
     average = torch.minimum(local.mean, angular)
     quietest = torch.minimum(blind, local.quietest)
     looks_like_photons = local.rises & local.is_white & (local.mean < _MOST_EXCESS * average)
-    looks_like_photons &= blind.isinf()  # rays that miss the image are better evidence
     is_uneven = (is_confirmed | looks_like_photons) & (quietest < average / 1.5)
     is_uneven &= (variances.isinf().float().mean((1, 2, 3)) < 0.15) & (not data.is_complex())
     variance = torch.where(is_uneven, average, torch.minimum(quietest, local.mean))
