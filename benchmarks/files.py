@@ -96,7 +96,7 @@ class Benchmark:
 
     def files(self) -> Rows:
         side = 256 // self.shrink
-        for count in (128 // self.shrink, 1280 // self.shrink):
+        for count in (64 // self.shrink, 640 // self.shrink):
             (folder := self.folder / f"{count} files").mkdir()
             for number in range(count):
                 Image.fromarray(photograph(side, side, seed=number)).save(folder / f"{number}.png")
@@ -104,7 +104,7 @@ class Benchmark:
 
     def pages(self) -> Rows:
         side = 256 // self.shrink
-        for count in (128 // self.shrink, 1280 // self.shrink):
+        for count in (64 // self.shrink, 640 // self.shrink):
             stack = np.stack([photograph(side, side, seed=number) for number in range(count)])
             tifffile.imwrite(self.folder / "stack.tif", stack)
             yield (

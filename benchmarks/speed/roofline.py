@@ -51,7 +51,7 @@ def hot_kernels(setup: Setup) -> str:
         "Hot kernels against the machine",
         ("kernel", "time", "GFLOP/s", "of the peak", "GB/s", "of the cache's bandwidth"),
         rows,
-        f"On 4 × {u.shape[-1]}², a block of the solver, with the cost of the Python call. Measured "
+        f"On 4 × {u.shape[-1]}², with the cost of the Python call. Measured "
         f"here: {peak / 1e9:.0f} GFLOP/s of multiply-adds; `torch.add` moves {cache / 1e9:.0f} "
         f"GB/s at this size and {memory / 1e9:.0f} GB/s from main memory.",
     )
