@@ -150,7 +150,7 @@ class Blur(LinearOperator):
 
     def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor:
         psf = self._fit(flatten_batch("psf", self.psf.detach(), data.shape[:-3]), data)
-        return convolution.squared_magnitude(convolution.transfer(psf, grid))
+        return convolution.power_spectrum(psf, grid)
 
     def _frame(self, images: Tensor) -> Tensor:
         return crop(images, convolution.margins_of(self.psf)) if self.boundary == "open" else images

@@ -82,7 +82,7 @@ def spectrum(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Spectrum | N
     """The FFT diagonalises a circular blur, and the cosine transform a mirrored one."""
     psf = psf.detach()  # gradients come through the operator itself
     if boundary == "circular":
-        return Spectrum(squared_magnitude(transfer(psf, shape)), shape, exact=True)
+        return Spectrum(power_spectrum(psf, shape), shape, exact=True)
     if boundary != "symmetric":
         return None
     waves = []
@@ -93,7 +93,9 @@ def spectrum(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Spectrum | N
     return exact_where(cosine, _is_mirrored(psf, _NEARLY))
 
 
-def squared_magnitude(values: Tensor) -> Tensor:
+def power_spectrum(images: Tensor, grid: tuple[int, int]) -> Tensor:
+    """|`transfer`|²."""
+    values = transfer(images, grid)
     return values.real.square() + values.imag.square()
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from ..checks import broadcasts_to
@@ -15,6 +16,12 @@ class Selection:
     batch: tuple[int, ...]
     index: Tensor
     treats_alike: dict[int, bool] = field(default_factory=dict)
+
+    @classmethod
+    def all_of(cls, data: Tensor) -> "Selection":
+        """Every problem of data shaped (H, W) or (..., C, H, W)."""
+        batch = tuple(data.shape[:-3])
+        return cls(batch, torch.arange(math.prod(batch), device=data.device))
 
     @property
     def total(self) -> int:

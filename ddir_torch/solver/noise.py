@@ -71,7 +71,7 @@ def fit_noise(
         grid = probes.spectrum_grid(flat)
         transfer_power = model._transfer_power(flat.view(data.shape), grid)
         if transfer_power is None:
-            blind, variances = _probe_model(model, flat, variances, images, batch)
+            blind, variances = _probe_model(model, flat, variances, images, Selection.all_of(data))
             local = read_differences(_real_valued(flat), variances)
             variance = _without_spectrum(
                 flat, variances, local, blind, isinstance(model, LinearOperator)
@@ -123,15 +123,15 @@ def _real_valued(data: Tensor) -> Tensor:
 
 
 def _probe_model(
-    model: Operator, data: Tensor, variances: Tensor, images: Tensor | None, batch: tuple[int, ...]
+    model: Operator, data: Tensor, variances: Tensor, images: Tensor | None, everything: Selection
 ) -> tuple[Tensor, Tensor]:
     """Read the noise where the model sees nothing, and ignore the samples it always sets to 0."""
     reading = data.real.new_full((len(data),), math.inf)
     if images is None:
         if not isinstance(model, LinearOperator) and not any(model.children()):
             return reading, variances
-        images = as_batch(model.initial_guess(data.view(*batch, *data.shape[1:])))
-    bound = model._bind(images, Selection(batch, torch.arange(len(data), device=data.device)))
+        images = as_batch(model.initial_guess(data.view(*everything.batch, *data.shape[1:])))
+    bound = model._bind(images, everything)
     generator = torch.Generator().manual_seed(0)
     scene = torch.rand(images.shape[1:], dtype=images.dtype, generator=generator).to(data.device)
     is_blind = bound((scene + 1).expand(images.shape)) == 0

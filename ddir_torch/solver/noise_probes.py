@@ -8,6 +8,7 @@ from torch import Tensor
 from ..kernels.correlation import fast_length
 from ..kernels.vectors import each, ratio, squared_norm
 from ..operators.base import Map
+from ..operators.convolution import power_spectrum
 from ..operators.spectrum import squared_frequencies
 from .noise_differences import difference_taps, filtered_squares
 
@@ -43,9 +44,11 @@ def from_spectrum(data: Tensor, transfer_power: Tensor, grid: tuple[int, int]) -
         return data.new_full((len(data),), math.inf)
     window = _taper(data.shape[-2], data)[:, None] * _taper(data.shape[-1], data)
     window = window / window.square().sum().sqrt()
-    power = _power((data - data.mean((2, 3), keepdim=True)) * window, grid)
+    power = power_spectrum((data - data.mean((2, 3), keepdim=True)) * window, grid)
     # The window smears the spectrum and fills in the blur's zeros, so the model is smeared alike.
-    lags = torch.fft.irfft2(transfer_power, s=grid) * torch.fft.irfft2(_power(window, grid), s=grid)
+    lags = torch.fft.irfft2(transfer_power, s=grid) * torch.fft.irfft2(
+        power_spectrum(window, grid), s=grid
+    )
     passed = torch.fft.rfft2(lags).real
     signal = passed / passed.amax((2, 3), keepdim=True)
     signal = signal.clamp(min=1e-7) / squared_frequencies(grid, data).clamp(min=1e-4)
@@ -92,11 +95,6 @@ def _fit_floor(x: Tensor, y: Tensor, sizes: Tensor) -> Tensor:
         expected = floor + (slope + free * (sxy - floor * sx - slope * sxx)).clamp(min=0) * x
     # One standard error more: where the floor is out of sight, too little noise does more harm.
     return (floor + ratio(c, a * c - b * b).clamp(min=0).sqrt()).flatten()
-
-
-def _power(images: Tensor, grid: tuple[int, int]) -> Tensor:
-    spectrum = torch.fft.rfft2(images, s=grid)
-    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
 
 
 def from_flat_areas(data: Tensor, observed: Tensor) -> Tensor:

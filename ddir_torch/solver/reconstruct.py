@@ -10,7 +10,7 @@ from ..checks import check_count, check_images
 from ..denoisers.foreign import Denoiser
 from ..kernels.precision import full_precision
 from ..kernels.vectors import root
-from ..operators.base import Map, as_batch
+from ..operators.base import Map
 from ..operators.foreign import as_operator
 from ..operators.selection import Selection
 from . import setup
@@ -79,7 +79,7 @@ def reconstruct(
         stack.enter_context(full_precision(data.device))
 
         measured, weights = setup.working_data(data, weights)
-        everything = Selection(batch, torch.arange(len(as_batch(data)), device=data.device))
+        everything = Selection.all_of(data)
         images = setup.first_images(model, measured, initial, everything)
         denoiser = method._default_denoiser(images) if denoiser is None else denoiser
         prior = Denoiser.of(denoiser, images)
@@ -88,8 +88,7 @@ def reconstruct(
 
         def finish(images: Tensor) -> Tensor:
             framed = model._frame(images)
-            shape = (*batch, *framed.shape[1:]) if data.ndim > 2 else framed.shape[1:]
-            framed = framed.reshape(shape).to(data.real.dtype).contiguous()
+            framed = framed.reshape(*batch, *framed.shape[1:]).to(data.real.dtype).contiguous()
             return framed.squeeze(0) if data.ndim == 2 else framed
 
         observers: list[Observer] = []

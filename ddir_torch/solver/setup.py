@@ -170,8 +170,7 @@ def noise_level(
 
     is_saturated = saturated(as_batch(data)) if method._preconditioned else None
     if is_saturated is not None and isinstance(operator, Blur):
-        everything = Selection(data.shape[:-3], torch.arange(len(images), device=data.device))
-        blur = operator._bind(images, everything)
+        blur = operator._bind(images, Selection.all_of(data))
         calm = highlight_weights(blur, as_batch(data), is_saturated, deviation)
         weights = calm if weights is None else weights * calm
     return Noise(norm, deviation, weights, is_saturated)

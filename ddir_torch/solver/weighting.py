@@ -45,6 +45,3 @@ class Weighted(Operator):
         if self.ceiling is not None:
             untouched &= self.ceiling.isinf()
         return exact_where(self.operator._spectrum(images), untouched.flatten(1).all(1))
-
-    def _frame(self, images: Tensor) -> Tensor:
-        return self.operator._frame(images)

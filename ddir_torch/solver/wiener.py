@@ -33,9 +33,8 @@ def wiener(operator: Blur, data: Tensor, *, balance: float = 1e-3) -> Tensor:
     if not data.isfinite().all():
         raise ValueError("data holds NaN or infinity, which the filter would spread; fill them in")
     flat = as_batch(data).to(torch.promote_types(data.dtype, torch.float32))
-    everything = Selection(tuple(data.shape[:-3]), torch.arange(len(flat), device=data.device))
     with full_precision(data.device):
-        blur = operator._bind(operator._unframe(flat), everything)
+        blur = operator._bind(operator._unframe(flat), Selection.all_of(data))
         images = _solve(blur, blur.adjoint(flat), flat.new_full((len(flat),), float(balance)))
     return blur._frame(images).reshape(data.shape).to(data.dtype)
 
