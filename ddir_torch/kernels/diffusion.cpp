@@ -1,62 +1,97 @@
 // sum_i K_i^T phi_i(K_i u) for filters of SIZE x SIZE, and its gradients. See diffusion.py.
-// The responses of one vector of pixels never leave the first-level cache.
+// A tile is worked one row at a time, so the responses never leave the first-level cache.
+// All rows are `stride` apart, and have room for a whole number of runs.
 #include "simd.h"
 
 constexpr int TAPS = SIZE * SIZE, HALO = SIZE - 1;
-constexpr int GROUP = 8;  // filters in flight, to hide the latency of a multiply-add
-constexpr int WIDE = VECTOR_BYTES == 64 ? 2 : 1;  // vectors that share each load of a weight
-constexpr i64 TILE_ROWS = 128, TILE_COLUMNS = 512;
+constexpr int GROUP = REGISTERS / 4;  // filters in flight, to hide the latency of a multiply-add
+constexpr int WIDE = 2, RUN = WIDE * LANES;  // vectors that share each load of a weight
+constexpr i64 TILE_ROWS = 128, TILE_COLUMNS = 288 - HALO;
 
-struct Knot { Ints index; Vec fraction, stretch; };
+INLINE i64 stride_for(i64 columns) { return ceil_div(columns + 2 * HALO, RUN) * RUN + RUN + LANES; }
 
-INLINE Knot locate(Vec response, i64 knots) {
-  const real half = real(knots - 1) / 2;
-  Vec squeeze = 1 / (1 + max(response, -response));
-  Vec position = response * squeeze * half + half;
-  // max() turns NaN into 0, so the index is always inside the table.
-  Ints index = __builtin_convertvector(min(max(position, Vec{}), splat(knots - 2)), Ints);
-  return {index, position - __builtin_convertvector(index, Vec), squeeze * squeeze * half};
-}
-
-INLINE Vec look_up(const real* table, Ints index, i64 knots) {
-#if !defined(__clang__)
-  // A short table is read from registers.
-  if (knots == 2 * LANES) return __builtin_shuffle(load(table), load(table + LANES), index);
-#endif
-  Vec values;
-  UNROLL for (int lane = 0; lane < LANES; lane++) values[lane] = table[index[lane]];
-  return values;
-}
-
-// For N vectors of pixels side by side. filters holds a multiple of GROUP filters.
-template <int N>
-INLINE void correlate(const real* at, i64 stride, const real* filters, i64 count, Vec* responses) {
-  for (i64 first = 0; first < count; first += GROUP) {
-    Vec sums[GROUP][N] = {};
-    for (int y = 0; y < SIZE; y++)
-      UNROLL for (int x = 0; x < SIZE; x++)
-        UNROLL for (int v = 0; v < N; v++) {
-          const Vec pixels = in_register(load(at + y * stride + x + v * LANES));
+// One row of responses for each filter. `count` is a multiple of GROUP.
+static void correlate(const real* in, const real* filters, i64 count, real* responses, i64 width,
+                      i64 stride) {
+  for (i64 first = 0; first < count; first += GROUP)
+    for (i64 at = 0; at < width; at += RUN) {
+      Vec sums[GROUP][WIDE] = {};
+      for (int y = 0; y < SIZE; y++)
+        UNROLL for (int x = 0; x < SIZE; x++) {
+          Vec pixels[WIDE];
+          UNROLL for (int v = 0; v < WIDE; v++)
+            pixels[v] = in_register(load(in + y * stride + at + x + v * LANES));
           UNROLL for (int f = 0; f < GROUP; f++)
-            sums[f][v] += pixels * filters[(first + f) * TAPS + y * SIZE + x];
+            UNROLL for (int v = 0; v < WIDE; v++)
+              sums[f][v] += pixels[v] * filters[(first + f) * TAPS + y * SIZE + x];
         }
-    UNROLL for (int f = 0; f < GROUP; f++)
-      UNROLL for (int v = 0; v < N; v++) responses[(first + f) * N + v] = sums[f][v];
+      UNROLL for (int f = 0; f < GROUP; f++)
+        UNROLL for (int v = 0; v < WIDE; v++)
+          store(responses + (first + f) * stride + at + v * LANES, sums[f][v]);
+    }
+}
+
+// The transpose of correlate. It reads HALO values before the start of each row.
+static void spread(real* out, const real* filters, i64 count, const real* values, i64 width,
+                   i64 stride) {
+  for (i64 at = 0; at < width; at += RUN) {
+    Vec sums[SIZE][WIDE] = {};
+    for (i64 f = 0; f < count; f++)
+      UNROLL for (int x = 0; x < SIZE; x++) {
+        Vec shifted[WIDE];
+        UNROLL for (int v = 0; v < WIDE; v++)
+          shifted[v] = in_register(load(values + f * stride + at - x + v * LANES));
+        UNROLL for (int y = 0; y < SIZE; y++)
+          UNROLL for (int v = 0; v < WIDE; v++)
+            sums[y][v] += shifted[v] * filters[f * TAPS + y * SIZE + x];
+      }
+    UNROLL for (int y = 0; y < SIZE; y++)
+      UNROLL for (int v = 0; v < WIDE; v++) add_to(out + y * stride + at + v * LANES, sums[y][v]);
   }
 }
 
-// The transpose of correlate.
-template <int N>
-INLINE void spread(real* at, i64 stride, const real* filters, i64 count, const Vec* values) {
-  for (int y = 0; y < SIZE; y++) {
-    Vec sums[SIZE][N] = {};
-    for (i64 f = 0; f < count; f++)
-      UNROLL for (int x = 0; x < SIZE; x++)
-        UNROLL for (int v = 0; v < N; v++)
-          sums[x][v] += values[f * N + v] * filters[f * TAPS + y * SIZE + x];
-    UNROLL for (int x = 0; x < SIZE; x++)
-      UNROLL for (int v = 0; v < N; v++) add_to(at + y * stride + x + v * LANES, sums[x][v]);
+// Each response's segment of the table, and how far along it lies. NaN gets a valid segment too.
+static void locate(const real* responses, Int* segments, real* fractions, i64 width, i64 knots) {
+  const real half = real(knots - 1) / 2;
+  for (i64 x = 0; x < width; x += LANES) {
+    const Vec response = load(responses + x);
+    const Vec position = response / (1 + magnitude(response)) * half + half;
+    const Ints index = min(max(__builtin_convertvector(position, Ints), Ints{}), Ints{} + Int(knots - 2));
+    memcpy(segments + x, &index, sizeof index);
+    store(fractions + x, position - __builtin_convertvector(index, Vec));
   }
+}
+
+struct Segment { Vec low, rise; };
+
+INLINE Segment look_up(const real* table, const Int* at, i64 knots) {
+  Vec low, high;
+#if defined(__AVX512F__) && !defined(__clang__)
+  if (knots == 2 * LANES) {  // a short table is read from registers
+    Ints index;
+    memcpy(&index, at, sizeof index);
+    low = __builtin_shuffle(load(table), load(table + LANES), index);
+    return {low, __builtin_shuffle(load(table), load(table + LANES), index + 1) - low};
+  }
+#elif defined(__AVX__) && !defined(__AVX512F__)
+  if constexpr (sizeof(real) == 4) {  // both ends of a segment come in one load
+    Vec pairs[2];
+    UNROLL for (int i = 0; i < 2; i++) {
+      auto ends = [&](int lane) -> const real(&)[2] {
+        return *reinterpret_cast<const real(*)[2]>(table + at[2 * i + lane]);
+      };
+      Vec upper;
+      asm("vmovq %2, %x0; vmovhps %3, %x0, %x0; vmovq %4, %x1; vmovhps %5, %x1, %x1;"
+          "vinsertf128 $1, %x1, %0, %0"
+          : "=&x"(pairs[i]), "=&x"(upper) : "m"(ends(0)), "m"(ends(1)), "m"(ends(4)), "m"(ends(5)));
+    }
+    low = alternate<0>(pairs[0], pairs[1]);
+    return {low, alternate<1>(pairs[0], pairs[1]) - low};
+  }
+#endif
+  UNROLL for (int lane = 0; lane < LANES; lane++)
+    low[lane] = table[at[lane]], high[lane] = table[at[lane] + 1];
+  return {low, high - low};
 }
 
 struct Tile { i64 top, left, rows, columns; };
@@ -74,101 +109,95 @@ static void copy_with_halo(const real* image, i64 height, i64 width, Tile tile, 
 }
 
 #if !BACKWARD
-template <int N>
-static void diffuse_vectors(const real* in, real* out, i64 stride, const real* filters,
-                            const real* tables, i64 count, i64 knots, Vec* values) {
-  correlate<N>(in, stride, filters, count, values);
-  for (i64 i = 0; i < count * N; i++) {
-    const real* table = tables + i / N * knots;
-    const Knot knot = locate(values[i], knots);
-    const Vec low = look_up(table, knot.index, knots), high = look_up(table, knot.index + 1, knots);
-    values[i] = low + knot.fraction * (high - low);
-  }
-  spread<N>(out, stride, filters, count, values);
-}
-
 extern "C" void diffuse(const real* images, const real* filters, const real* tables, real* out,
                         i64 planes, i64 height, i64 width, i64 count, i64 knots, int threads) {
   const i64 down = ceil_div(height, TILE_ROWS), across = ceil_div(width, TILE_COLUMNS);
   const i64 rows = ceil_div(height, down), columns = ceil_div(width, across);
-  const i64 stride = whole_vectors(columns + HALO) + whole_vectors(HALO);
+  const i64 stride = stride_for(columns), area = (rows + 2 * HALO) * stride;
   PARALLEL {
-    Scratch padded((rows + 2 * HALO) * stride), sum((rows + 2 * HALO) * stride), work(count * WIDE * LANES);
-    Vec* values = work.vectors;
-    SHARED_LOOP for (i64 task = 0; task < planes * down * across; task++) {
+    Scratch padded(area), sum(area), values(count * stride);
+    ScratchOf<Int> segments(stride);
+    _Pragma("omp for schedule(dynamic)") for (i64 task = 0; task < planes * down * across; task++) {
       const i64 plane = task / (down * across), top = task / across % down * rows;
       const i64 left = task % across * columns;
       const Tile tile{top, left, min(rows, height - top), min(columns, width - left)};
+      const i64 reach = tile.columns + HALO;
       copy_with_halo(images + plane * height * width, height, width, tile, padded, stride);
       sum.clear();
-      for (i64 y = 0; y < tile.rows + HALO; y++)
-        for (i64 x = 0; x < tile.columns + HALO;) {
-          const bool is_long = x + (WIDE - 1) * LANES < tile.columns + HALO;
-          (is_long ? diffuse_vectors<WIDE> : diffuse_vectors<1>)(
-              padded + y * stride + x, sum + y * stride + x, stride, filters,
-              tables + plane * count * knots, count, knots, values);
-          x += (is_long ? WIDE : 1) * LANES;
+      for (i64 y = 0; y < tile.rows + HALO; y++) {
+        correlate(padded + y * stride, filters, count, values, reach, stride);
+        for (i64 f = 0; f < count; f++) {
+          const real* table = tables + (plane * count + f) * knots;
+          real* row = values + f * stride;
+          locate(row, segments, row, reach, knots);
+          for (i64 x = 0; x < reach; x += LANES) {
+            const auto [low, rise] = look_up(table, segments + x, knots);
+            store(row + x, low + load(row + x) * rise);
+          }
         }
+        spread(sum + y * stride, filters, count, values + HALO, tile.columns, stride);
+      }
       for (i64 y = 0; y < tile.rows; y++)
-        memcpy(out + (plane * height + top + y) * width + left, sum + (y + HALO) * stride + HALO,
+        memcpy(out + (plane * height + top + y) * width + left, sum + (y + HALO) * stride,
                tile.columns * sizeof(real));
     }
   }
 }
 
 #else
+// Adds the correlation of one row of weights with SIZE rows of pixels to a filter's gradient.
+static void add_to_taps(real* d_taps, const real* weights, const real* pixels, i64 width, i64 stride) {
+  for (int y = 0; y < SIZE; y++) {
+    Vec sums[SIZE] = {};
+    for (i64 at = 0; at < width; at += LANES)
+      UNROLL for (int x = 0; x < SIZE; x++) sums[x] += load(weights + at) * load(pixels + y * stride + at + x);
+    UNROLL for (int x = 0; x < SIZE; x++) add_to(d_taps + (y * SIZE + x) * LANES, sums[x]);
+  }
+}
+
 // The three outputs start at zero. Each plane gets its own gradient of the filters.
 extern "C" void diffuse_backward(const real* images, const real* filters, const real* tables,
                                  const real* upstream, real* d_images, real* d_filters,
                                  real* d_tables, i64 planes, i64 height, i64 width, i64 count,
                                  i64 knots, int threads) {
-  const i64 stride = whole_vectors(width + HALO) + whole_vectors(HALO);
-  const i64 area = (height + 2 * HALO) * stride;
+  const i64 stride = stride_for(width), area = (height + 2 * HALO) * stride, reach = width + HALO;
   PARALLEL SHARED_LOOP for (i64 plane = 0; plane < planes; plane++) {
     Scratch padded(area), d_out(area), d_padded(area), d_taps(count * TAPS * LANES);
-    Scratch responses(count * LANES), d_values(count * LANES);
-    Scratch fractions(count * LANES), indices(count * LANES), values(count * LANES);
-    Scratch d_responses(count * LANES);
+    Scratch responses(count * stride), d_values(count * stride), values(stride), fractions(stride);
+    Scratch d_rows(RUN + count * stride);
+    ScratchOf<Int> segments(stride);
+    real* d_responses = d_rows + RUN;  // with zeros before each row, for spread
     const i64 offset = plane * height * width;
     copy_with_halo(images + offset, height, width, {0, 0, height, width}, padded, stride);
     for (i64 y = 0; y < height; y++)
       memcpy(d_out + (y + HALO) * stride + HALO, upstream + offset + y * width, width * sizeof(real));
 
-    for (i64 y = 0; y < height + HALO; y++)
-      for (i64 x = 0; x < width + HALO; x += LANES) {
-        const i64 at = y * stride + x;
-        correlate<1>(padded + at, stride, filters, count, responses.vectors);
-        correlate<1>(d_out + at, stride, filters, count, d_values.vectors);
-        for (i64 f = 0; f < count; f++) {
-          const real* table = tables + (plane * count + f) * knots;
-          Knot knot = locate(responses.vectors[f], knots);
-          Vec low = look_up(table, knot.index, knots);
-          Vec rise = look_up(table, knot.index + 1, knots) - low;
-          values.vectors[f] = low + knot.fraction * rise;
-          d_responses.vectors[f] = d_values.vectors[f] * rise * knot.stretch;
-          fractions.vectors[f] = knot.fraction * d_values.vectors[f];
-          indices.vectors[f] = __builtin_convertvector(knot.index, Vec);
+    for (i64 y = 0; y < height + HALO; y++) {
+      correlate(padded + y * stride, filters, count, responses, reach, stride);
+      correlate(d_out + y * stride, filters, count, d_values, reach, stride);
+      for (i64 f = 0; f < count; f++) {
+        const i64 table = (plane * count + f) * knots;
+        const real *response = responses + f * stride, *d_value = d_values + f * stride;
+        real* d_response = d_responses + f * stride;
+        locate(response, segments, fractions, reach, knots);
+        for (i64 x = 0; x < reach; x += LANES) {
+          const auto [low, rise] = look_up(tables + table, segments + x, knots);
+          const Vec squeeze = 1 + magnitude(load(response + x));
+          store(values + x, low + load(fractions + x) * rise);
+          store(d_response + x, load(d_value + x) * rise * (real(knots - 1) / 2) / (squeeze * squeeze));
         }
-        spread<1>(d_padded + at, stride, filters, count, d_responses.vectors);
-        for (int lane = 0; lane < LANES; lane++)
-          for (i64 f = 0; f < count; f++) {
-            const i64 i = f * LANES + lane;
-            real* entry = d_tables + (plane * count + f) * knots + int(indices[i]);
-            entry[0] += d_values[i] - fractions[i];
-            entry[1] += fractions[i];
-          }
-        for (int tap = 0; tap < TAPS; tap++) {
-          const i64 shifted = at + tap / SIZE * stride + tap % SIZE;
-          Vec pixels = load(padded + shifted), d_pixels = load(d_out + shifted);
-          for (i64 f = 0; f < count; f++)
-            d_taps.vectors[tap * count + f] +=
-                values.vectors[f] * d_pixels + d_responses.vectors[f] * pixels;
+        for (i64 x = 0; x < reach; x++) {
+          d_tables[table + segments[x]] += d_value[x] * (1 - fractions[x]);
+          d_tables[table + segments[x] + 1] += d_value[x] * fractions[x];
         }
+        add_to_taps(d_taps + f * TAPS * LANES, values, d_out + y * stride, reach, stride);
+        add_to_taps(d_taps + f * TAPS * LANES, d_response, padded + y * stride, reach, stride);
       }
+      spread(d_padded + y * stride, filters, count, d_responses, reach + HALO, stride);
+    }
 
-    for (i64 f = 0; f < count; f++)
-      for (int tap = 0; tap < TAPS; tap++)
-        d_filters[(plane * count + f) * TAPS + tap] = sum_lanes(d_taps.vectors[tap * count + f]);
+    for (i64 tap = 0; tap < count * TAPS; tap++)
+      d_filters[plane * count * TAPS + tap] = sum_lanes(load(d_taps + tap * LANES));
     for (i64 y = 0; y < height + 2 * HALO; y++)
       for (i64 x = 0; x < width + 2 * HALO; x++)
         d_images[offset + mirrored(y - HALO, height) * width + mirrored(x - HALO, width)] +=

@@ -10,7 +10,7 @@ from . import native
 from .native import Kernel
 from .padding import pad
 
-_FILTER_GROUP = 8  # as GROUP in diffusion.cpp
+_FILTER_GROUP = 8  # a multiple of GROUP in diffusion.cpp
 _RESPONSES_AT_ONCE = 2**24
 
 

@@ -30,7 +30,10 @@ Constants = tuple[tuple[str, int], ...]
 _SOURCES = Path(__file__).parent
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
 _PLAIN = (Tensor, torch.nn.Parameter)
-_FLAGS = ["-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"]
+_FLAGS = [
+    *("-std=c++17", "-O2", "-shared", "-fPIC"),
+    *("-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing"),
+]
 _NATIVE = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
 _plain_only = ContextVar("plain_only", default=False)
 _warned = False

@@ -2,6 +2,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include <utility>
+
 using real = REAL;
 using i64 = int64_t;
 
@@ -12,10 +14,16 @@ constexpr int VECTOR_BYTES = 32;
 #else
 constexpr int VECTOR_BYTES = 16;
 #endif
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr int REGISTERS = 32;
+#else
+constexpr int REGISTERS = 16;
+#endif
 constexpr int LANES = VECTOR_BYTES / sizeof(real);
 
 typedef real Vec __attribute__((vector_size(VECTOR_BYTES)));
 using Ints = decltype(Vec{} < Vec{});
+using Int = decltype(+Ints{}[0]);
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 128")
@@ -31,6 +39,28 @@ INLINE Vec splat(real value) { return value - Vec{}; }
 INLINE Vec load(const real* from) { Vec v; memcpy(&v, from, sizeof v); return v; }
 INLINE void store(real* to, Vec v) { memcpy(to, &v, sizeof v); }
 INLINE void add_to(real* to, Vec v) { store(to, load(to) + v); }
+INLINE Vec magnitude(Vec v) { return Vec(Ints(v) & ~Ints(-Vec{})); }
+
+// Lane i of the result is lane PICK(i) of a and b, laid end to end.
+template <int (*PICK)(int), int... I>
+INLINE Vec shuffle(Vec a, Vec b, std::integer_sequence<int, I...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, PICK(I)...);
+#else
+  return __builtin_shuffle(a, b, Ints{PICK(I)...});
+#endif
+}
+template <int (*PICK)(int)> INLINE Vec shuffle(Vec a, Vec b) {
+  return shuffle<PICK>(a, b, std::make_integer_sequence<int, LANES>());
+}
+
+// Within each 16 bytes, where shuffles are cheap: the even or odd lanes of a, then those of b.
+constexpr int NEAR = 16 / sizeof(real);
+template <int ODD> constexpr int alternate_lane(int i) {
+  const int lane = i % NEAR * 2 + ODD;
+  return i / NEAR * NEAR + lane % NEAR + lane / NEAR * LANES;
+}
+template <int ODD> INLINE Vec alternate(Vec a, Vec b) { return shuffle<alternate_lane<ODD>>(a, b); }
 
 // Or the compiler may load the vector again for each of its uses.
 INLINE Vec in_register(Vec v) {
@@ -65,12 +95,14 @@ INLINE i64 mirrored(i64 i, i64 n) {
 }
 
 // Zeroed, aligned working memory.
-struct Scratch {
+template <class T> struct ScratchOf {
   i64 size;
   Vec* vectors;
-  explicit Scratch(i64 count) : size(ceil_div(count, LANES) + 1), vectors(new Vec[size]) { clear(); }
-  Scratch(const Scratch&) = delete;
-  ~Scratch() { delete[] vectors; }
+  explicit ScratchOf(i64 count)
+      : size(ceil_div(count * sizeof(T), VECTOR_BYTES) + 1), vectors(new Vec[size]) { clear(); }
+  ScratchOf(const ScratchOf&) = delete;
+  ~ScratchOf() { delete[] vectors; }
   void clear() { memset(vectors, 0, size * sizeof(Vec)); }
-  operator real*() const { return reinterpret_cast<real*>(vectors); }
+  operator T*() const { return reinterpret_cast<T*>(vectors); }
 };
+using Scratch = ScratchOf<real>;
