@@ -3,7 +3,16 @@
 // The image has a frame of zeros, and is walked in bands of rows that fit the cache.
 #include "simd.h"
 
-typedef real Pixel __attribute__((vector_size(WIDTH * sizeof(real)), aligned(sizeof(real))));
+// A compiler keeps a vector wider than its registers in memory, so a pixel is split by hand.
+constexpr int PART = WIDTH < LANES ? WIDTH : LANES, PARTS = WIDTH / PART;
+typedef real Part __attribute__((vector_size(PART * sizeof(real)), aligned(sizeof(real))));
+struct Pixel { Part parts[PARTS]; };
+#define EACH_PART UNROLL for (int p = 0; p < PARTS; p++)
+INLINE void operator+=(Pixel& a, const Pixel& b) { EACH_PART a.parts[p] += b.parts[p]; }
+INLINE Pixel operator+(const Pixel& a, const Pixel& b) { Pixel c; EACH_PART c.parts[p] = a.parts[p] + b.parts[p]; return c; }
+INLINE Pixel operator-(const Pixel& a, const Pixel& b) { Pixel c; EACH_PART c.parts[p] = a.parts[p] - b.parts[p]; return c; }
+INLINE Pixel operator*(real x, const Pixel& a) { Pixel c; EACH_PART c.parts[p] = x * a.parts[p]; return c; }
+
 constexpr i64 BAND = 32;
 constexpr int RUN = 64;
 
@@ -43,7 +52,7 @@ INLINE void walk(const Ray& ray, i64 top, i64 end, i64 width, i64 steps, Visit v
     const int column = start;  // kept apart, so that the fractions keep their digits
     const real x = start - column, y = ray.y + t * ray.dy - top;
     alignas(64) real right[RUN], down[RUN];
-    alignas(64) decltype(+Ints{}[0]) index[RUN];
+    alignas(64) Int index[RUN];
     Vec i;
     UNROLL for (int lane = 0; lane < LANES; lane++) i[lane] = lane;
     for (int v = 0; v * LANES < count; v++, i += LANES) {
@@ -99,7 +108,7 @@ extern "C" void back_project(Pixel* image, const double* angles, const Scan* sca
           trace(*scan, angles[view], cells, rays);
           Pixel *upper = image + top * width, *lower = upper + width;
           for (i64 cell = 0; cell < cells; cell++) {
-            const Pixel value = sinogram[view * cells + cell];
+            const Pixel value = 1 * sinogram[view * cells + cell];  // part by part, into registers
             walk(rays[cell], top, min(top + BAND, height - 1), width, steps, [&](i64 i, real x, real y) {
               const Pixel below = y * value, above = value - below;
               upper[i] += above - x * above;

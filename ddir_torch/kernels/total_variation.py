@@ -18,7 +18,7 @@ def prox(
     fixed, so no plane waits for another and a GPU never reports back. Given a `dual` (P, 2, H, W)
     to start from, it returns the last one too.
     """
-    weights = weights.clamp(min=torch.finfo(weights.dtype).tiny ** 0.5)
+    weights = weights.clamp(min=2 * torch.finfo(weights.dtype).tiny ** 0.5)
     momenta, given = _momenta(iterations), () if dual is None else (dual,)
     if kernel := native.find_without_gradient("total_variation", "prox", planes, weights, *given):
         out, last = (
