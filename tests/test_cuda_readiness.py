@@ -104,15 +104,14 @@ def test_the_step_runs_on_fake_cuda_tensors(operator, method, monkeypatch):
     solver = METHODS[method]["method"]
     problem, images, everything = handed_to_the_loop(operator, method, 3)
     # These two are read from the PSF's values before the first step.
-    structure, spectrum = (
-        GAUSSIAN._structure(),
-        GAUSSIAN._bind(images, everything)._spectrum(images),
-    )
+    structure = GAUSSIAN._structure()
+    diagonal = GAUSSIAN._bind(images, everything)._diagonal(images)
     monkeypatch.setattr(ddir.Blur, "_structure", lambda _: structure)
 
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         moved = {k: v.to(CUDA) for k, v in vars(problem).items() if isinstance(v, torch.Tensor)}
-        moved["spectrum"] = replace(spectrum, eigenvalues=spectrum.eigenvalues.to(CUDA))
+        moved["diagonal"] = replace(diagonal, response=diagonal.response.to(CUDA))
+        moved["transformed_data"] = diagonal.transform(moved["data"])
         images, everything = images.to(CUDA), replace(everything, index=everything.index.to(CUDA))
         problem = replace(problem, operator=problem.operator._bind(images, everything), **moved)
         state = solver._start(problem, images)
@@ -245,12 +244,12 @@ def test_the_step_is_one_graph_that_serves_every_batch_size(operator, method, mo
     step = fusion.fused.__wrapped__(type(solver)._step)
     with torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("error", "ddir-torch runs slower")
-        problem = whole.select(images, everything, with_spectrum=solver._preconditioned)
+        problem = whole.select(images, everything, to_invert=solver._preconditioned)
         state = solver._step(problem, solver._start(problem, images), h)
         for count in (7, 5, 3, 2):
             selection = replace(everything, index=torch.arange(count))
             state = state.select(selection.index) if count < 7 else state
-            problem = whole.select(state.image, selection, with_spectrum=solver._preconditioned)
+            problem = whole.select(state.image, selection, to_invert=solver._preconditioned)
             for _ in range(2):
                 expected, state = solver._step(problem, state, h), step(solver, problem, state, h)
                 torch.testing.assert_close(state.image, expected.image, rtol=1e-3, atol=1e-3)

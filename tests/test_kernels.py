@@ -4,23 +4,25 @@ import os
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from scipy import fft
+from scipy import fft, ndimage
 
 import ddir_torch as ddir
 from ddir_torch.kernels import (
     correlation,
-    dct,
     diffusion,
     median,
     native,
     padding,
     total_variation,
+    transform,
     vectors,
 )
+from ddir_torch.operators import convolution
 
 # Around the widths of a vector, the tiles of the diffusion and the bands of the other kernels.
 SHAPES = [(1, 1, 1), (2, 1, 9), (1, 9, 1), (3, 17, 19), (2, 5, 16), (1, 131, 33), (1, 3, 531)]
@@ -167,14 +169,42 @@ def test_padding_equals_numpys_and_folding_is_its_adjoint(shape, mode):
     torch.testing.assert_close(padding.fold(upstream, margins, mode), expected)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (8, 12), (7, 9)])
-def test_filtering_by_the_cosine_transform_equals_scipys(shape):
-    image = torch.rand(shape, dtype=torch.float64)
-    rows, columns = (dct.frequencies(side, image) for side in shape)
-    filtered = dct.multiply_spectrum(image, 1 / (1 + rows + 3 * columns[:, None]))
-    rows, columns = (np.arange(side) * np.pi / side for side in shape)
-    expected = fft.idctn(fft.dctn(image.numpy()) / (1 + rows[:, None] + 3 * columns))
-    np.testing.assert_allclose(filtered, expected)
+# Every radix, strips and blocks that are full or not, and more planes than threads.
+TRANSFORMED = [*SHAPES, (1, 2, 2), (3, 64, 32), (5, 30, 50), (1, 126, 251)]
+
+
+@pytest.mark.parametrize("cosine", [False, True])
+@pytest.mark.parametrize("shape", TRANSFORMED)
+def test_transform(compare, shape, cosine, dtype):
+    anchor, data = torch.randn(2, 2, *shape, dtype=dtype)
+    forward = partial(transform.forward, cosine=cosine)
+    compare(lambda: vectors.as_real(forward(data)))
+    with native.plain_torch():
+        target, responses = forward(data), forward(anchor.flip(0)) / anchor[0, 0].numel() ** 0.5
+    if cosine:  # any function of the frequency
+        rows, columns = (transform.cosine_frequencies(side, data) for side in shape[1:])
+        responses = torch.cos(anchor[..., :1, :1] * rows + 2 * columns[:, None])
+    fit, damping = partial(transform.fit, cosine=cosine), torch.tensor([0.1, 3], dtype=dtype)
+    for response in (responses, responses[:1], responses[:, :1], responses[:1, :1]):
+        compare(fit, anchor, response, target, damping)
+
+
+@pytest.mark.parametrize("boundary", ["circular", "symmetric"])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (8, 12), (7, 9), (2, 257)])
+def test_the_closed_form_equals_a_dense_solution_with_scipys_blur(shape, boundary):
+    psf = np.random.default_rng(0).random((4, 5))
+    if boundary == "symmetric":
+        psf = np.pad(psf[:2, :3], [(0, 1), (0, 2)], "reflect")
+    anchor, data = torch.rand(2, 1, 1, *shape, dtype=torch.float64)
+    diagonal = convolution.diagonal(torch.tensor(psf)[None, None], boundary, shape)
+    u, squares = diagonal.fit(anchor, diagonal.transform(data), data.new_tensor([0.03]))
+
+    units, mode = np.eye(data.numel()), {"circular": "wrap", "symmetric": "reflect"}[boundary]
+    blur = np.stack([ndimage.convolve(e.reshape(shape), psf, mode=mode).ravel() for e in units], 1)
+    a, v = anchor.flatten().numpy(), data.flatten().numpy()
+    expected = np.linalg.solve(blur.T @ blur + 0.03 * units, blur.T @ v + 0.03 * a)
+    np.testing.assert_allclose(u.flatten(), expected, atol=1e-10)
+    assert squares.item() == pytest.approx(np.sum((blur @ expected - v) ** 2), rel=1e-8)
 
 
 def test_fast_lengths_are_smooth_and_near():

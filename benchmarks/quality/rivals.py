@@ -130,9 +130,9 @@ def _cg_step(radon: ddir.Radon, data: Tensor) -> Callable[[Tensor, Tensor, Tenso
 
     def step(image: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
         downhill = radon.adjoint(data - radon(image)) + penalty * (anchor - image)
-        spectrum, direction, previous = radon._spectrum(image), 0, 1
+        ramp, direction, previous = radon._preconditioner(image), 0, 1
         for _ in range(4):
-            scaled = spectrum.solve(downhill.flatten(0, 1), penalty.flatten()).reshape(image.shape)
+            scaled = ramp.solve(downhill.flatten(0, 1), penalty.flatten()).reshape(image.shape)
             size = dot(downhill, scaled)
             direction, previous = scaled + size / previous * direction, size
             pushed = radon.adjoint(radon(direction)) + penalty * direction

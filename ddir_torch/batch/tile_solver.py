@@ -8,6 +8,8 @@ import torch
 
 import ddir_torch as ddir
 from ddir_torch.batch.task import Solution, Solver
+from ddir_torch.operators.base import as_batch
+from ddir_torch.operators.convolution import is_nearly_mirrored
 from ddir_torch.solver.noise import fit_noise
 from ddir_torch.solver.preconditioned import TileDDIR
 
@@ -54,8 +56,7 @@ class TileSolver:
 
     @property
     def _has_closed_form(self) -> bool:
-        psf = self._blur.psf
-        is_mirrored = all(torch.allclose(psf, psf.flip(axis)) for axis in (0, 1))
+        is_mirrored = bool(is_nearly_mirrored(as_batch(self._blur.psf)).all())
         return self._solver.is_default_method and self._blur.boundary == "symmetric" and is_mirrored
 
     def _uncut(self, span: slice, axis: int) -> slice:

@@ -61,6 +61,13 @@ def multiply_spectrum(images: Tensor, transfer: Tensor, grid: tuple[int, int]) -
     return torch.fft.irfft2(torch.fft.rfft2(images, s=grid) * transfer, s=grid)
 
 
+def squared_frequencies(grid: tuple[int, int], like: Tensor) -> Tensor:
+    """|ω|² on the grid of `torch.fft.rfft2`, in cycles per pixel."""
+    rows = torch.fft.fftfreq(grid[0], dtype=like.dtype, device=like.device)
+    columns = torch.fft.rfftfreq(grid[1], dtype=like.dtype, device=like.device)
+    return rows[:, None] ** 2 + columns**2
+
+
 @functools.cache
 def fast_length(least: int) -> int:
     """The next length of the form 2ᵃ·3ᵇ·5ᶜ with a ≥ 2, which FFT libraries do best."""

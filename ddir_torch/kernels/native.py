@@ -77,9 +77,11 @@ def find(source: str, function: str, *tensors: Tensor, **constants: int) -> Kern
     return None if library is None else functools.partial(_call, getattr(library, function))
 
 
-def find_without_gradient(source: str, function: str, *tensors: Tensor) -> Kernel | None:
+def find_without_gradient(
+    source: str, function: str, *tensors: Tensor, **constants: int
+) -> Kernel | None:
     """As `find`, for a kernel that leaves differentiation to its plain form."""
-    return None if needs_gradient(*tensors) else find(source, function, *tensors)
+    return None if needs_gradient(*tensors) else find(source, function, *tensors, **constants)
 
 
 def _is_transformed() -> bool:
@@ -110,7 +112,8 @@ def _call(function: Any, *arguments: Tensor | int) -> None:
 def _library(source: str, real: str, constants: Constants) -> ctypes.CDLL | None:
     path = _SOURCES / f"{source}.cpp"
     flags = [*_FLAGS, _NATIVE, f"-DREAL={real}", *(f"-D{n.upper()}={v}" for n, v in constants)]
-    recipe = path.read_text() + (_SOURCES / "simd.h").read_text() + " ".join(flags) + _processor()
+    texts = [file.read_text() for file in (path, *sorted(_SOURCES.glob("*.h")))]
+    recipe = " ".join([*texts, *flags, _processor()])
     target = _cache() / f"{source}-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.so"
     try:
         try:

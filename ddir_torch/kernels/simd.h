@@ -27,6 +27,7 @@ using Int = decltype(+Ints{}[0]);
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 128")
+#define UNROLL_FEW _Pragma("GCC unroll 5")
 #define PARALLEL _Pragma("omp parallel num_threads(threads) if (threads > 1)")
 #define SHARED_LOOP _Pragma("omp for schedule(static)")
 
@@ -86,6 +87,15 @@ INLINE real sum_lanes(Vec v) {
   real sum = 0;
   for (int lane = 0; lane < LANES; lane++) sum += v[lane];
   return sum;
+}
+
+// Sums are taken in fixed pieces, so they do not depend on the batch or on the number of threads.
+INLINE void add_up(const real* partial, real* sums, i64 problems, i64 pieces) {
+  for (i64 problem = 0; problem < problems; problem++) {
+    double total = 0;
+    for (i64 piece = 0; piece < pieces; piece++) total += partial[problem * pieces + piece];
+    sums[problem] = total;
+  }
 }
 
 // The index that i repeats, where an axis of n goes on by mirroring its edge pixel too.

@@ -1,7 +1,6 @@
 // Inner products and linear combinations, one scalar for each problem. See vectors.py.
 #include "simd.h"
 
-// Sums are taken in fixed pieces, so they do not depend on the batch or on the number of threads.
 constexpr i64 PIECE = 8192;
 
 template <class Term>
@@ -18,11 +17,7 @@ static void sum_terms(real* sums, i64 problems, i64 size, int threads, Term term
     for (; i < end; i += LANES) sum[0] += term(i, end - i);
     partial[task] = sum_lanes(sum[0] + sum[1] + sum[2] + sum[3]);
   }
-  for (i64 problem = 0; problem < problems; problem++) {
-    double total = 0;
-    for (i64 piece = 0; piece < pieces; piece++) total += partial[problem * pieces + piece];
-    sums[problem] = total;
-  }
+  add_up(partial, sums, problems, pieces);
 }
 
 extern "C" void dot(const real* a, const real* b, real* sums, i64 problems, i64 size, int threads) {

@@ -27,7 +27,7 @@ def root(squares: Tensor) -> Tensor:
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real part of each problem's inner product."""
-    a, b = _as_real(a), _as_real(b)
+    a, b = as_real(a), as_real(b)
     kernel = native.find_without_gradient("vectors", "dot", a, b)
     if kernel is None or a.shape != b.shape:
         return (a * b).flatten(1).sum(1)
@@ -66,5 +66,5 @@ def _sizes(a: Tensor) -> tuple[int, int]:
     return a.shape[0], a.numel() // a.shape[0]
 
 
-def _as_real(a: Tensor) -> Tensor:
+def as_real(a: Tensor) -> Tensor:
     return torch.view_as_real(a.resolve_conj()) if a.is_complex() else a

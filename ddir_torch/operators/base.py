@@ -13,8 +13,9 @@ from ..kernels.native import needs_gradient
 from ..kernels.vectors import difference, dot, each, ratio, root, squared_norm
 from . import autograd_products
 from .autograd_products import Map
+from .diagonal import Diagonal
+from .preconditioner import Preconditioner
 from .selection import Selection
-from .spectrum import Spectrum
 
 
 class Operator(nn.Module):
@@ -83,7 +84,10 @@ class Operator(nn.Module):
             (m._least_block() for m in self.children() if isinstance(m, Operator)), default=1
         )
 
-    def _spectrum(self, images: Tensor) -> Spectrum | None:
+    def _diagonal(self, images: Tensor) -> Diagonal | None:
+        return None
+
+    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
         return None
 
     def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:

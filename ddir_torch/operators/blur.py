@@ -14,8 +14,8 @@ from ..kernels.vectors import difference
 from . import convolution
 from .base import LinearOperator, apply_linear, map_batch
 from .convolution import Convolution, Structure
+from .diagonal import Diagonal
 from .selection import Selection, flatten_batch
-from .spectrum import Spectrum
 
 BOUNDARIES = ("symmetric", "reflect", "circular", "zeros", "open")
 
@@ -143,10 +143,12 @@ class Blur(LinearOperator):
         blurred = self(images)
         return difference(blurred, data, spare=blurred if type(self) is Blur else None)
 
-    def _spectrum(self, images: Tensor) -> Spectrum | None:
+    def _diagonal(self, images: Tensor) -> Diagonal | None:
         assert self._bound is not None
+        if type(self).forward is not Blur.forward:
+            return None
         height, width = images.shape[-2:]
-        return convolution.spectrum(self._bound[0], self.boundary, (height, width))
+        return convolution.diagonal(self._bound[0], self.boundary, (height, width))
 
     def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor:
         psf = self._fit(flatten_batch("psf", self.psf.detach(), data.shape[:-3]), data)

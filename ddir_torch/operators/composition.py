@@ -4,8 +4,8 @@ from torch import Tensor
 
 from .base import LinearOperator, Map, Operator
 from .foreign import as_operator
+from .preconditioner import Preconditioner
 from .selection import Selection
-from .spectrum import Spectrum, as_preconditioner
 
 
 def compose(outer: Map, inner: Map) -> Operator:
@@ -40,8 +40,8 @@ class Composition(Operator):
         push_on, pull_back = self.outer._linearize(self.inner(images))
         return (lambda d: push_on(push(d))), (lambda r: pull(pull_back(r)))
 
-    def _spectrum(self, images: Tensor) -> Spectrum | None:
-        return as_preconditioner(self.inner._spectrum(images))
+    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
+        return self.inner._preconditioner(images)
 
     def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
         return self.outer._transfer_power(data, grid)
@@ -58,6 +58,7 @@ class LinearComposition(Composition, LinearOperator):
     inner: LinearOperator
 
     vjp, jvp = LinearOperator.vjp, LinearOperator.jvp
+    _linearize = Operator._linearize
 
     def adjoint(self, data: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(data))

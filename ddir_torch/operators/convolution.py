@@ -6,13 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..kernels import correlation, dct
+from ..kernels import correlation, transform
 from ..kernels.padding import Margins, crop, fold, pad
 from .base import Map
-from .spectrum import Spectrum, exact_where
+from .diagonal import Diagonal
 
 _MOST_SEPARABLE_TAPS = 200  # of both axes together
-_NEARLY = 1e-4  # so small an asymmetry is corrected by the solver's next step
+_NEARLY = 1e-4  # so small an asymmetry is corrected after the closed form
 
 
 @dataclass(frozen=True)
@@ -71,32 +71,42 @@ def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, int
 
 
 def transfer(psf: Tensor, grid: tuple[int, int]) -> Tensor:
-    """The PSF's real FFT on `grid`, wrapped around where it is larger."""
-    tall, wide = psf.shape[-2:]
-    if tall > grid[0] or wide > grid[1]:
-        psf = fold(psf, (0, max(tall - grid[0], 0), 0, max(wide - grid[1], 0)), "circular")
-    return torch.fft.rfft2(psf, s=grid)
-
-
-def spectrum(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Spectrum | None:
-    """The FFT diagonalises a circular blur, and the cosine transform a mirrored one."""
-    psf = psf.detach()  # gradients come through the operator itself
-    if boundary == "circular":
-        return Spectrum(power_spectrum(psf, shape), shape, exact=True)
-    if boundary != "symmetric":
-        return None
-    waves = []
-    for length, taps in zip(shape, psf.shape[-2:], strict=True):
-        offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
-        waves.append(torch.cos(dct.frequencies(length, psf)[:, None] * offsets))
-    cosine = Spectrum((waves[1] @ psf.mT @ waves[0].T).square(), None, exact=True)
-    return exact_where(cosine, _is_mirrored(psf, _NEARLY))
+    """The PSF's real FFT on `grid`."""
+    return torch.fft.rfft2(_wrapped(psf, grid))
 
 
 def power_spectrum(images: Tensor, grid: tuple[int, int]) -> Tensor:
     """|`transfer`|²."""
     values = transfer(images, grid)
     return values.real.square() + values.imag.square()
+
+
+def diagonal(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Diagonal | None:
+    """The FFT diagonalises a circular blur, and the cosine transform a mirrored one."""
+    psf = psf.detach()  # gradients come through the operator itself
+    tall, wide = psf.shape[-2:]
+    if boundary == "circular":
+        centred = _wrapped(psf, shape).roll((-(tall // 2), -(wide // 2)), (-2, -1))
+        return Diagonal(transform.forward(centred, cosine=False), cosine=False)
+    if boundary != "symmetric" or not (fits := is_nearly_mirrored(psf)).any():
+        return None
+    waves = []
+    for length, taps in zip(shape, (tall, wide), strict=True):
+        offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
+        waves.append(torch.cos(transform.cosine_frequencies(length, psf)[:, None] * offsets))
+    is_exact = torch.equal(fits, _is_mirrored(psf))
+    return Diagonal(waves[1] @ psf.mT @ waves[0].T, cosine=True, is_exact=is_exact).where(fits)
+
+
+def is_nearly_mirrored(psf: Tensor) -> Tensor:
+    return _is_mirrored(psf, _NEARLY)
+
+
+def _wrapped(psf: Tensor, grid: tuple[int, int]) -> Tensor:
+    """Filled up with zeros, or wrapped around where it is larger."""
+    down, across = (taps - length for taps, length in zip(psf.shape[-2:], grid, strict=True))
+    psf = fold(psf, (0, max(down, 0), 0, max(across, 0)), "circular")
+    return pad(psf, (0, max(-down, 0), 0, max(-across, 0)), "zeros")
 
 
 def _is_mirrored(psf: Tensor, tolerance: float = 0) -> Tensor:
@@ -119,8 +129,7 @@ def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, int]) 
     else:
         padded, shift = (height + tall - 1, width + wide - 1), (tall - 1, wide - 1)
         grid = (correlation.fast_length(padded[0]), correlation.fast_length(padded[1]))
-    centred = torch.fft.irfft2(transfer(psf, grid), s=grid).roll((-shift[0], -shift[1]), (-2, -1))
-    response = torch.fft.rfft2(centred)
+    response = torch.fft.rfft2(_wrapped(psf, grid).roll((-shift[0], -shift[1]), (-2, -1)))
     conjugate = response.conj().resolve_conj()
 
     def forward(images: Tensor) -> Tensor:

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from ..checks import as_real_tensor, check_count, check_images, check_positive
 from ..kernels import projection
-from ..kernels.correlation import fast_length
+from ..kernels.correlation import fast_length, squared_frequencies
 from ..kernels.projection import Scan
 from .base import LinearOperator, apply_linear, map_batch
 from .fbp import filtered_back_projection, view_weights
+from .preconditioner import Preconditioner
 from .selection import Selection
-from .spectrum import Spectrum, squared_frequencies
 
 
 class Radon(LinearOperator):
@@ -168,14 +168,14 @@ class Radon(LinearOperator):
     def _least_block(self) -> int:
         return 16  # the planes that the projector takes in one vector
 
-    def _spectrum(self, images: Tensor) -> Spectrum:
+    def _preconditioner(self, images: Tensor) -> Preconditioner:
         """The Fourier slice theorem's 1/|ω|, which levels off where the views no longer overlap."""
         grid = (fast_length(self.shape[0] + 8), fast_length(self.shape[1] + 8))
         side, views = max(self.shape), len(self.angles_deg)
         radius = squared_frequencies(grid, images).sqrt().clamp(min=0.5 / side)
         density = self._scan.reach / self._scan.source if self._scan.source else 1
         eigenvalues = (views / math.pi / radius).clamp(min=side / 2) * density / self._scan.spacing
-        return Spectrum(eigenvalues[None, None], grid, exact=False)
+        return Preconditioner(eigenvalues, grid)
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

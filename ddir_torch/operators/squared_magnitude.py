@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .base import Map, Operator
 from .foreign import as_operator
+from .preconditioner import Preconditioner
 from .selection import Selection
-from .spectrum import Spectrum, as_preconditioner
 
 
 class SquaredMagnitude(Operator):
@@ -52,8 +52,8 @@ class SquaredMagnitude(Operator):
         twice, (push, pull) = 2 * self._field(images), self.operator._linearize(images)
         return (lambda d: (twice.conj() * push(d)).real), (lambda r: pull(twice * r))
 
-    def _spectrum(self, images: Tensor) -> Spectrum | None:
-        return as_preconditioner(self.operator._spectrum(images))
+    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
+        return self.operator._preconditioner(images)
 
     def _frame(self, images: Tensor) -> Tensor:
         return self.operator._frame(images)

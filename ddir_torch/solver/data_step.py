@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.vectors import descend, dot, each, ratio, squared_norm
-from .problem import Problem, State
+from .problem import Problem
 
 # The most conjugate-gradient steps, and the share of δ² by which one must lower the objective to
 # earn another.
@@ -13,23 +13,27 @@ _STEPS_BETWEEN_RESTARTS = 6  # longer runs amplify rounding, which spoils their 
 
 
 def data_step(
-    problem: Problem, state: State, start: Tensor, anchor: Tensor, damping: Tensor, gain: Tensor
-) -> Tensor:
-    """argmin ‖G(u) − v‖² + damping·‖u − anchor‖²: in closed form, or searched for from `start`."""
-    spectrum = problem.spectrum
-    if spectrum is None or spectrum.exact is False:
-        return _conjugate_gradients(problem, start, anchor, damping, gain)
-    # Solved for the change, whose rounding errors are as small as the residual.
-    u = state.image
-    downhill = each(damping) * (anchor - u) - problem.operator.vjp(u, state.residual)
-    u = u + spectrum.solve(downhill, damping)
-    if torch.is_grad_enabled():  # solving again changes nothing, but brings the exact gradient
-        downhill = each(damping) * (anchor - u) - problem.operator.vjp(u, problem.residual(u)[0])
-        u = u + spectrum.solve(downhill, damping)
-    if spectrum.exact is True:
-        return u
-    searched = _conjugate_gradients(problem, start, anchor, damping, gain)
-    return torch.where(each(spectrum.exact), u, searched)
+    problem: Problem, start: Tensor, anchor: Tensor, damping: Tensor, gain: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The u within the bounds nearest argmin ‖G(u) − v‖² + damping·‖u − anchor‖², and ‖G(u) − v‖².
+
+    It comes in closed form, or is searched for from `start`.
+    """
+    diagonal, target = problem.diagonal, problem.transformed_data
+    if diagonal is None or target is None:
+        u = _conjugate_gradients(problem, start, anchor, damping, gain)
+    else:
+        u, residual_squared = diagonal.fit(anchor, target, damping)
+        if torch.is_grad_enabled() or not diagonal.is_exact:  # the PSF's gradient comes this way
+            pulled = problem.operator.vjp(u, problem.residual(u)[0])
+            u = u + diagonal.solve(each(damping) * (anchor - u) - pulled, damping)
+        elif diagonal.holds is None and problem.bounds is None:
+            return u, residual_squared
+        if diagonal.holds is not None:
+            searched = _conjugate_gradients(problem, start, anchor, damping, gain)
+            u = torch.where(each(diagonal.holds), u, searched)
+    u = problem.project(u)
+    return u, problem.residual(u)[1]
 
 
 def mean_gain(problem: Problem, image: Tensor) -> Tensor:
@@ -46,20 +50,18 @@ def _conjugate_gradients(
 ) -> Tensor:
     """G is linearised at `u`. Each problem stops by itself; a GPU steps on, masked, unasked."""
     push, pull = problem.operator._linearize(u)
-    spectrum = problem.spectrum
-    if spectrum is not None and spectrum.exact is not False:
-        spectrum = None
+    near = problem.preconditioner
     downhill = each(damping) * (anchor - u) - pull(problem.residual(u)[0])
     direction, size = torch.zeros_like(u), torch.zeros_like(damping)
     going = torch.ones_like(damping, dtype=torch.bool)
-    most_steps, progress = _PLAIN_LIMITS if spectrum is None else _PRECONDITIONED_LIMITS
+    most_steps, progress = _PLAIN_LIMITS if near is None else _PRECONDITIONED_LIMITS
     enough = progress * problem.delta**2
     for step in range(most_steps):
         if torch.is_grad_enabled() and step % _STEPS_BETWEEN_RESTARTS == 0:
             direction = torch.zeros_like(u)
         scaled = downhill
-        if spectrum is not None:
-            scaled = spectrum.solve(downhill, damping / gain * spectrum.eigenvalues.mean())
+        if near is not None:
+            scaled = near.solve(downhill, damping / gain * near.eigenvalues.mean())
         size, previous = dot(downhill, scaled), size
         direction = torch.addcmul(scaled, each(going * ratio(size, previous)), direction)
         pushed = push(direction)

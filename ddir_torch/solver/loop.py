@@ -74,7 +74,7 @@ class Loop:
         on stepping, but `kept` holds its outcome, so the results do not depend on the interval.
         """
         method, interval = self.method, poll_interval(self.method, images.device)
-        problem = whole.select(images, selection, with_spectrum=method._preconditioned)
+        problem = whole.select(images, selection, to_invert=method._preconditioned)
         state, kept, work = method._start(problem, images), None, 0
         for k in itertools.count():
             status = self._status(problem, state, k)
@@ -98,9 +98,7 @@ class Loop:
                         state.select(going),
                         replace(selection, index=selection.index[going]),
                     )
-                    problem = whole.select(
-                        state.image, selection, with_spectrum=method._preconditioned
-                    )
+                    problem = whole.select(state.image, selection, to_invert=method._preconditioned)
             work += state.image.numel()
             state = self._step(problem, state, k, work)
 

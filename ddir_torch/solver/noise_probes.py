@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..kernels.correlation import fast_length
+from ..kernels.correlation import fast_length, squared_frequencies
 from ..kernels.vectors import each, ratio, squared_norm
 from ..operators.base import Map
 from ..operators.convolution import power_spectrum
-from ..operators.spectrum import squared_frequencies
 from .noise_differences import difference_taps, filtered_squares
 
 _FEWEST_SAMPLES = 64

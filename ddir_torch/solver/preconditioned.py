@@ -77,12 +77,13 @@ class PreconditionedDDIR(Method):
         guess = _rescaled(problem, problem.project(image))
         state, gain = super()._start(problem, guess), mean_gain(problem, guess)
         alpha = self._damping(_noise(problem, state), first * self._contrast(guess), gain)
-        u = problem.project(data_step(problem, state, guess, guess, alpha, gain))
+        u, residual_squared = data_step(problem, guess, guess, alpha, gain)
         contrast = self._contrast(u)
         span = torch.maximum(u.amax((1, 2, 3)) - u.amin((1, 2, 3)), contrast)
         count = torch.zeros_like(gain, dtype=torch.long)
         memory = Memory(u, torch.zeros_like(u), contrast, span, gain, count, count + RUNNING)
-        return State(u, *problem.residual(u), alpha, first * contrast, state.hint, memory)
+        nothing = u.new_empty(len(u), 0)
+        return State(u, nothing, residual_squared, alpha, first * contrast, state.hint, memory)
 
     def _step(self, problem: Problem, state: State, h: Tensor) -> State:
         memory, noise = state.memory, _noise(problem, state)
@@ -97,11 +98,11 @@ class PreconditionedDDIR(Method):
         brake = 1 if _is_tv(problem) else (load / _EASY_LOAD).clamp(1, 3) ** 3
         alpha = brake * self._damping(noise, sigma, memory.gain)
         removed = removed * each((sigma / state.lam) ** 2)
-        ahead = torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
-        u = problem.project(data_step(problem, state, ahead, z - removed, alpha, memory.gain))
+        ahead = z if problem.has_closed_form else torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
+        u, residual_squared = data_step(problem, ahead, z - removed, alpha, memory.gain)
 
         steps = memory.steps_at_last_sigma + (sigma <= 1.05 * last)
-        new = State(u, *problem.residual(u), alpha, sigma, hint)
+        new = State(u, state.residual, residual_squared, alpha, sigma, hint)
         status = self._status(problem, state, new, steps)
         return new._replace(
             memory=memory._replace(
@@ -110,7 +111,7 @@ class PreconditionedDDIR(Method):
         )
 
     def _is_short(self, problem: Problem) -> bool:
-        return problem.spectrum is not None and problem.spectrum.exact is True
+        return problem.has_closed_form
 
     def _verdict(self, problem: Problem, state: State) -> Tensor:
         return state.memory.status

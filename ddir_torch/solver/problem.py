@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..denoisers.foreign import Denoiser
 from ..operators.base import Operator
+from ..operators.diagonal import Diagonal
+from ..operators.preconditioner import Preconditioner
 from ..operators.selection import Selection
-from ..operators.spectrum import Spectrum
 
 Bounds = tuple[float | None, float | None]
 
@@ -26,20 +27,29 @@ class Problem:
     noise_std: Tensor
     denoiser: Denoiser
     bounds: Bounds | None
-    spectrum: Spectrum | None = None
+    # For a method that solves with the operator:
+    diagonal: Diagonal | None = None
+    transformed_data: Tensor | None = None
+    preconditioner: Preconditioner | None = None
 
-    def select(self, images: Tensor, selection: Selection, *, with_spectrum: bool) -> "Problem":
+    def select(self, images: Tensor, selection: Selection, *, to_invert: bool) -> "Problem":
         """The selected problems, whose current `images` are given."""
-        operator = self.operator._bind(images, selection)
-        index = selection.index
+        operator, index = self.operator._bind(images, selection), selection.index
+        data, diagonal = self.data[index], operator._diagonal(images) if to_invert else None
         return replace(
             self,
             operator=operator,
-            data=self.data[index],
+            data=data,
             delta=self.delta[index],
             noise_std=self.noise_std[index],
-            spectrum=operator._spectrum(images) if with_spectrum else None,
+            diagonal=diagonal,
+            transformed_data=diagonal.transform(data) if diagonal else None,
+            preconditioner=operator._preconditioner(images) if to_invert else None,
         )
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self.diagonal is not None and self.diagonal.holds is None
 
     def residual(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """G(u) − v, and its squared norm."""
@@ -58,7 +68,7 @@ class State(NamedTuple):
     """One iterate, with the weights μ and λ that led to it. Every tensor has N rows."""
 
     image: Tensor
-    residual: Tensor
+    residual: Tensor  # empty for a method that needs only its norm
     residual_squared: Tensor
     mu: Tensor
     lam: Tensor

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..operators.base import Map, Operator
+from ..operators.diagonal import Diagonal
+from ..operators.preconditioner import Preconditioner
 from ..operators.selection import Selection
-from ..operators.spectrum import Spectrum, exact_where
 
 
 class Weighted(Operator):
@@ -40,8 +41,13 @@ class Weighted(Operator):
             self.operator._bind(images, selection), self.gains[selection.index], ceiling
         )
 
-    def _spectrum(self, images: Tensor) -> Spectrum | None:
+    def _diagonal(self, images: Tensor) -> Diagonal | None:
+        if (diagonal := self.operator._diagonal(images)) is None:
+            return None
         untouched = self.gains == 1
         if self.ceiling is not None:
             untouched &= self.ceiling.isinf()
-        return exact_where(self.operator._spectrum(images), untouched.flatten(1).all(1))
+        return diagonal.where(untouched.flatten(1).all(1))
+
+    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
+        return self.operator._preconditioner(images)

@@ -41,9 +41,9 @@ def wiener(operator: Blur, data: Tensor, *, balance: float = 1e-3) -> Tensor:
 
 def _solve(blur: Operator, target: Tensor, balance: Tensor) -> Tensor:
     """Each problem's iteration ends by itself, so that it does not depend on its batch mates."""
-    spectrum = blur._spectrum(target)
-    if spectrum is not None and spectrum.exact is True:
-        return spectrum.solve(target, balance)
+    diagonal = blur._diagonal(target)
+    if diagonal is not None and diagonal.holds is None:
+        return diagonal.solve(target, balance)
     enough = (4 * torch.finfo(target.dtype).eps) ** 2 * squared_norm(target)
     image, rest = torch.zeros_like(target), target
     direction, size = image, torch.zeros_like(balance)
