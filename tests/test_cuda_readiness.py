@@ -110,7 +110,8 @@ def test_the_step_runs_on_fake_cuda_tensors(operator, method, monkeypatch):
 
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         moved = {k: v.to(CUDA) for k, v in vars(problem).items() if isinstance(v, torch.Tensor)}
-        moved["diagonal"] = replace(diagonal, response=diagonal.response.to(CUDA))
+        response, gain = diagonal.response.to(CUDA), diagonal.gain.to(CUDA)
+        moved["diagonal"] = replace(diagonal, response=response, gain=gain)
         moved["transformed_data"] = diagonal.transform(moved["data"])
         images, everything = images.to(CUDA), replace(everything, index=everything.index.to(CUDA))
         problem = replace(problem, operator=problem.operator._bind(images, everything), **moved)

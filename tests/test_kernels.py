@@ -66,6 +66,7 @@ def test_vectors(compare, shape, dtype):
     compare(vectors.dot, u, x)
     compare(vectors.dot, torch.complex(u, x), torch.complex(y, -x).conj())
     compare(vectors.difference, u, x)
+    compare(vectors.squared_distance, u, x)
     compare(lambda: vectors.difference(u, (spare := x.contiguous().clone()), spare=spare))
     compare(vectors.descend, u, a, x, b, y)
 

@@ -16,13 +16,11 @@ from ddir_torch.experiments import paper
 from . import peers
 from .timing import NO_DATA, Setup, measured, table, versus
 
-# The default method reaches TV's quality soonest with TV, and the paper's with its own prior.
-QUICK_TV = ddir.TotalVariation(iterations=2, warm_start=True)
-
 MOST_STEPS = 40
 HEADER = ("work", "against", "theirs", "ours", "speed-up", "our steps")
 TV_WEIGHTS = (1e-4, 2e-4, 4e-4, 8e-4)
 ADMM_SETTINGS = list(itertools.product((30.0, 100.0, 300.0), (1, 2, 4), (0.2, 0.6)))
+OUR_SETTINGS = list(itertools.product((0.0, -0.25, -0.5), (1, 2, 3)))
 
 
 def paper_cells(setup: Setup) -> str:
@@ -37,28 +35,35 @@ def paper_cells(setup: Setup) -> str:
         for cell in cells
     ]
     targets = truth.new_tensor([row["psnr"] for row in best])
-    reached = _psnr_by_step(blur, data, delta, truth) >= targets[:, None]
-    counts = torch.where(reached.any(1), reached.int().argmax(1), MOST_STEPS)
-
-    def ours() -> None:
-        for count in counts.unique().tolist():
-            _solve(blur, data[counts == count], delta[counts == count], count)
-
     timed, steps = setup.size(20), sum(row["iterations"] for row in best)
     parts = ddir.DDIR(), peers.blur_residual, peers.scipy_median
     step = setup.warm_seconds(partial(peers.numpy_ddir, *parts, data, data, timed))
-    times = versus(step / timed / len(data) * steps, setup.warm_seconds(ours, 2))
-    if missed := int((~reached.any(1)).sum()):
-        times = (*times[:2], f"none: {missed} cells fall short")
-    work = f"{len(cells)} deblurring cells, summed"
-    row = (work, f"NumPy/SciPy loop, {steps} steps", *times, f"{counts.min()} to {counts.max()}")
+
+    def race(name: str, denoiser: Any) -> tuple[str, ...]:
+        reached = _psnr_by_step(blur, data, delta, truth, denoiser=denoiser) >= targets[:, None]
+        counts = torch.where(reached.any(1), reached.int().argmax(1), MOST_STEPS)
+
+        def ours() -> None:
+            for count in counts.unique().tolist():
+                rows = counts == count
+                _solve(blur, data[rows], delta[rows], count, denoiser=denoiser)
+
+        times = versus(step / timed / len(data) * steps, setup.warm_seconds(ours, 2))
+        if missed := int((~reached.any(1)).sum()):
+            times = (*times[:2], f"none: {missed} cells fall short")
+        work, peer = f"{len(cells)} cells, summed, {name}", f"NumPy/SciPy loop, {steps} steps"
+        return work, peer, *times, f"{counts.min()} to {counts.max()}"
+
     return table(
         "Time to the paper's best PSNR",
         HEADER,
-        [row],
+        [
+            race("with TV", ddir.TotalVariation(iterations=2, warm_start=True)),
+            race("with the default prior", None),
+        ],
         f"The loop is timed on {timed} steps of each cell with its cheapest denoiser, the median, "
         "on every core, and scaled to the published step count of each cell's best method. Ours "
-        "takes the fewest steps that reach that cell's published PSNR.",
+        "is the default method, with the fewest steps that reach that cell's published PSNR.",
     )
 
 
@@ -75,28 +80,35 @@ def motion_blur(setup: Setup) -> str:
 
     weight, shortlist = _tune_admm(setup, blur, _middle(truth[::3], setup.size(128)))
     target = max(_admm_psnr(physics, data, truth, weight, 100.0, 4, 0.2)) - 0.1
-    races = []
+    races: list[Any] = []
     for settings in [*shortlist, (100.0, 4, 0.2)]:
         if steps := _steps_to(target, _admm_psnr(physics, data, truth, weight, *settings)):
             run = partial(_run_admm, steps, physics, data, weight, *settings)
             races.append((setup.seconds(run, 0.5), steps, settings[1]))
-    theirs, their_steps, inner = min(races)
+    theirs, their_steps, their_inner = min(races)
 
-    scores = _psnr_by_step(blur, data, delta, truth, denoiser=QUICK_TV).mean(0).tolist()
-    count = _steps_to(target, iter(scores[1:]))
-    ours = setup.warm_seconds(
-        partial(_solve, blur, data, delta, count or MOST_STEPS, denoiser=QUICK_TV), 1
-    )
-    times = versus(theirs, ours) if count else (*versus(theirs, ours)[:2], "none: it falls short")
+    races = []
+    for sharpness, inner in OUR_SETTINGS:
+        tv = ddir.TotalVariation(iterations=inner, warm_start=True)
+        options: Any = {"method": ddir.PreconditionedDDIR(sharpness), "denoiser": tv}
+        scores = _psnr_by_step(blur, data, delta, truth, **options).mean(0).tolist()
+        if steps := _steps_to(target, iter(scores[1:])):
+            run = partial(_solve, blur, data, delta, steps, **options)
+            races.append((setup.seconds(run, 0.5), steps, inner, sharpness))
+    if not races:
+        return f"Motion blur: no setting of ours reaches {target:.2f} dB."
+    ours, steps, inner, sharpness = min(races)
     work = f"{len(truth)} × {truth.shape[-1]}² to {target:.2f} dB"
+    peer = f"deepinv's TV by ADMM, {their_steps} steps of {their_inner} inner"
     return table(
         "Time to equal PSNR on Set12 with motion blur",
         HEADER,
-        [(work, f"deepinv's TV by ADMM, {their_steps} steps of {inner} inner", *times, count)],
+        [(work, peer, *versus(theirs, ours), f"{steps} of {inner} inner")],
         "The middle of each image, Levin's first kernel, circular, 1% noise. deepinv has its exact "
         f"FFT data step and a warm-started prox. Its weight ({weight:g}) and step sizes are tuned "
         "on the truth, and the target is 0.1 dB under the best mean PSNR it then reaches. "
-        "Ours is the default method with a warm-started TV denoiser, not tuned.",
+        "Ours is the default method with a warm-started TV denoiser. Its sharpness "
+        f"({sharpness:g}) and inner iterations are tuned on the truth too.",
     )
 
 

@@ -67,6 +67,10 @@ class Denoiser:
         return type(self.function) in _OURS
 
     @property
+    def is_tv(self) -> bool:
+        return isinstance(self.function, TotalVariation)
+
+    @property
     def _is_warm(self) -> bool:
         return isinstance(self.function, TotalVariation) and self.function.warm_start
 
@@ -74,9 +78,8 @@ class Denoiser:
         strength = () if sigma is None or not self.takes_sigma else (each(sigma),)
         if self.is_ours:
             return self.function(images, *strength)
-        out = call_in_own_precision(
-            self.function, images.clone(), *strength
-        )  # it may work in place
+        spare = images.clone()  # it may work in place
+        out = call_in_own_precision(self.function, spare, *strength)
         if not isinstance(out, Tensor) or out.shape != images.shape:
             found = tuple(out.shape) if isinstance(out, Tensor) else type(out).__name__
             raise ValueError(

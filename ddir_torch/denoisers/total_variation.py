@@ -32,7 +32,7 @@ class TotalVariation(nn.Module):
 
     def prox(self, images: Tensor, weight: float | Tensor) -> Tensor:
         """argmin ½‖u − images‖² + weight·TV(u), with one weight or one for each problem."""
-        return self._prox(images, weight, None)[0]
+        return self._prox(images, "weight", weight, 1, None)[0]
 
     def extra_repr(self) -> str:
         return f"weight={self.weight}, iterations={self.iterations}, warm_start={self.warm_start}"
@@ -42,23 +42,20 @@ class TotalVariation(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         """`forward`, from the dual variables (N, C, 2, H, W) of an earlier call to its own."""
         if sigma is None:
-            out, dual = self._prox(images, self.weight, dual)
+            out, dual = self._prox(images, "weight", self.weight, 1, dual)
             return out.div_(1 + self.weight), dual
-        check_images("images", images)
-        check_positive("sigma", sigma, or_zero=True)
-        return self._prox(images, _WEIGHT_PER_SIGMA * per_problem("sigma", sigma, images), dual)
+        return self._prox(images, "sigma", sigma, _WEIGHT_PER_SIGMA, dual)
 
     def _prox(
-        self, images: Tensor, weight: float | Tensor, dual: Tensor | None
+        self, images: Tensor, name: str, value: float | Tensor, factor: float, dual: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
+        """With the weight factor·value."""
         check_images("images", images)
-        check_positive("weight", weight, or_zero=True)
+        check_positive(name, value, or_zero=True)
         planes = images.to(torch.promote_types(images.dtype, torch.float32))
-        weights = per_problem("weight", weight, planes)[..., None].expand(images.shape[:-2] or (1,))
+        weights = factor * per_problem(name, value, planes)[..., None]
+        weights = weights.expand(images.shape[:-2] or (1,)).flatten()
         start = None if dual is None else dual.flatten(0, 1)
-        out, last = prox(
-            planes.reshape(-1, *images.shape[-2:]), weights.flatten(), self.iterations, start
-        )
-        return out.view(images.shape).to(images.dtype), None if last is None else last.unflatten(
-            0, images.shape[:2]
-        )
+        out, last = prox(planes.reshape(-1, *images.shape[-2:]), weights, self.iterations, start)
+        dual = None if last is None else last.unflatten(0, images.shape[:2])
+        return out.view(images.shape).to(images.dtype), dual

@@ -21,14 +21,11 @@ def prox(
     weights = weights.clamp(min=2 * torch.finfo(weights.dtype).tiny ** 0.5)
     momenta, given = _momenta(iterations), () if dual is None else (dual,)
     if kernel := native.find_without_gradient("total_variation", "prox", planes, weights, *given):
-        out, last = (
-            planes.new_empty(planes.shape),
-            dual if dual is None else dual.new_empty(dual.shape),
-        )
+        out = planes.new_empty(planes.shape)
+        last = None if dual is None else dual.new_empty(dual.shape)
         start, end = (0 if part is None else part for part in (dual, last))
-        kernel(
-            planes, weights, planes.new_tensor(momenta), start, out, end, *planes.shape, iterations
-        )
+        sizes = *planes.shape, iterations
+        kernel(planes, weights, planes.new_tensor(momenta), start, out, end, *sizes)
         return out, last
     weights = weights[:, None, None, None]
     last = ahead = planes.new_zeros(len(planes), 2, *planes.shape[1:]) if dual is None else dual

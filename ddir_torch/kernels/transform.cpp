@@ -3,6 +3,12 @@
 // the transform along the rows, in which they are changed and sent back while still in the cache.
 #include "fft.h"
 
+// Strips and blocks cut across the rows, so the processor does not foresee the next one.
+INLINE void fetch_next(const real* at) {
+  for (int line = 0; line < 2 * VECTOR_BYTES; line += 64)
+    __builtin_prefetch(reinterpret_cast<const char*>(at + 4 * LANES - 1) - line, 0, 2);
+}
+
 struct Pair { Complex a, b; };
 
 // Transforms two real signals at once, as the two parts of a complex one.
@@ -42,10 +48,12 @@ template <int S = LANES / 2> INLINE void transpose(Vec* tile) {
 template <int ODD> constexpr int unzipped_lane(int i) { return 2 * i + ODD; }
 template <int HIGH> constexpr int zipped_lane(int i) { return i % 2 * LANES + (i + HIGH * LANES) / 2; }
 INLINE Complex load_pairs(const real* from, i64 count) {
+  fetch_next(from);
   const Vec a = load_some(from, count), b = count > LANES ? load_some(from + LANES, count - LANES) : Vec{};
   return {shuffle<unzipped_lane<0>>(a, b), shuffle<unzipped_lane<1>>(a, b)};
 }
 INLINE void store_pairs(real* to, Complex c, i64 count) {
+  fetch_next(to);
   store_some(to, shuffle<zipped_lane<0>>(c.re, c.im), count);
   if (count > LANES) store_some(to + LANES, shuffle<zipped_lane<1>>(c.re, c.im), count - LANES);
 }
@@ -88,6 +96,7 @@ struct Grid {
     const i64 n = width - x;
     for (i64 y = 0; y < height; y++) {
       const real* from = image + y * width + x;
+      fetch_next(from);
       z[down.slot(y)] = {load_some(from, n), n > LANES ? load_some(from + LANES, n - LANES) : Vec{}};
     }
     down.run<false>(z);
@@ -98,10 +107,12 @@ struct Grid {
   void subtract_columns(const real* image, real* out, Complex* z, Complex* half, i64 x) const {
     exchange<true>(z, half, x);
     down.run<true>(z);
-    for (i64 y = 0; y < height; y++)
+    for (i64 y = 0; y < height; y++) {
+      fetch_next(image + y * width + x), fetch_next(out + y * width + x);
       UNROLL for (int part = 0; part < 2; part++)
         if (const i64 at = y * width + x + part * LANES, n = width - x - part * LANES; n > 0)
           store_some(out + at, load_some(image + at, n) - (&z[down.slot(y)].re)[part], n);
+    }
   }
 
   // Replaces a block's coefficients by change(them, their offset, their copies along the row).

@@ -29,7 +29,7 @@ extern "C" void difference(const real* a, const real* b, real* out, real* square
                            i64 size, int threads) {
   sum_terms(squares, problems, size, threads, [=](i64 i, i64 count) {
     Vec change = load_some(a + i, count) - load_some(b + i, count);
-    store_some(out + i, change, count);
+    if (out) store_some(out + i, change, count);
     return change * change;
   });
 }

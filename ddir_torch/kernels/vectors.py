@@ -8,7 +8,7 @@ from . import native
 
 def each(scalars: Tensor) -> Tensor:
     """Scalars (N,) shaped to multiply images (N, C, H, W)."""
-    return scalars[:, None, None, None]
+    return scalars.view(-1, 1, 1, 1)
 
 
 def ratio(numerator: Tensor, denominator: Tensor, otherwise: float = 0.0) -> Tensor:
@@ -21,6 +21,8 @@ def ratio(numerator: Tensor, denominator: Tensor, otherwise: float = 0.0) -> Ten
 
 def root(squares: Tensor) -> Tensor:
     """The square root, with a finite gradient at 0."""
+    if not native.needs_gradient(squares):
+        return squares.sqrt()
     is_zero = squares == 0
     return squares.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
 
@@ -38,6 +40,15 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def squared_norm(a: Tensor) -> Tensor:
     return dot(a, a)
+
+
+def squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    kernel = native.find_without_gradient("vectors", "difference", a, b)
+    if kernel is None or a.shape != b.shape:
+        return squared_norm(a - b)
+    squares = a.new_empty(a.shape[0])
+    kernel(a, b, 0, squares, *_sizes(a))
+    return squares
 
 
 def difference(a: Tensor, b: Tensor, *, spare: Tensor | None = None) -> tuple[Tensor, Tensor]:

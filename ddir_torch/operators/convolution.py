@@ -83,19 +83,20 @@ def power_spectrum(images: Tensor, grid: tuple[int, int]) -> Tensor:
 
 def diagonal(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Diagonal | None:
     """The FFT diagonalises a circular blur, and the cosine transform a mirrored one."""
-    psf = psf.detach()  # gradients come through the operator itself
+    gain = psf.square().sum((2, 3)).mean(1)
+    psf = psf.detach()  # the response's gradient comes through the operator itself
     tall, wide = psf.shape[-2:]
     if boundary == "circular":
         centred = _wrapped(psf, shape).roll((-(tall // 2), -(wide // 2)), (-2, -1))
-        return Diagonal(transform.forward(centred, cosine=False), cosine=False)
+        return Diagonal(transform.forward(centred, cosine=False), gain, cosine=False)
     if boundary != "symmetric" or not (fits := is_nearly_mirrored(psf)).any():
         return None
     waves = []
     for length, taps in zip(shape, (tall, wide), strict=True):
         offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
         waves.append(torch.cos(transform.cosine_frequencies(length, psf)[:, None] * offsets))
-    is_exact = torch.equal(fits, _is_mirrored(psf))
-    return Diagonal(waves[1] @ psf.mT @ waves[0].T, cosine=True, is_exact=is_exact).where(fits)
+    response, is_exact = waves[1] @ psf.mT @ waves[0].T, torch.equal(fits, _is_mirrored(psf))
+    return Diagonal(response, gain, cosine=True, is_exact=is_exact).where(fits)
 
 
 def is_nearly_mirrored(psf: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ class Diagonal:
     """G multiplies the cosine or Fourier coefficients by `response`, (N or 1, C or 1, ...)."""
 
     response: Tensor
+    gain: Tensor  # about the mean of its squares, for each problem or for all
     cosine: bool
     is_exact: bool = True  # or so nearly that one correction makes it so
     holds: Tensor | None = None  # for which problems, if not for all

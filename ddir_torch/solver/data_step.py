@@ -37,12 +37,22 @@ def data_step(
 
 
 def mean_gain(problem: Problem, image: Tensor) -> Tensor:
-    """The mean eigenvalue of G'ᵀG', from one fixed random probe. Never 0."""
+    """The mean eigenvalue of G'ᵀG', from the diagonal or one fixed random probe. Never 0."""
+    diagonal = problem.diagonal
+    if diagonal is None:
+        gain = _probed_gain(problem, image)
+    elif diagonal.holds is None:
+        gain = diagonal.gain.expand(len(image))
+    else:
+        gain = torch.where(diagonal.holds, diagonal.gain, _probed_gain(problem, image))
+    return gain.masked_fill(gain == 0, 1)
+
+
+def _probed_gain(problem: Problem, image: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     signs = torch.randint(2, image.shape[1:], generator=generator, dtype=torch.int8) * 2 - 1
     probe = signs.to(image).expand_as(image)
-    gain = squared_norm(problem.operator._linearize(image)[0](probe)) / image[0].numel()
-    return gain.masked_fill(gain == 0, 1)
+    return squared_norm(problem.operator._linearize(image)[0](probe)) / image[0].numel()
 
 
 def _conjugate_gradients(

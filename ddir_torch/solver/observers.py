@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import difference, each, squared_norm
+from ..kernels.vectors import each, squared_distance, squared_norm
 from ..operators.base import Map
 from .loop import Observer, Snapshot
 from .result import History
@@ -27,9 +27,8 @@ class HistoryRecorder:
         rows = [state.residual_squared.sqrt(), state.mu, state.lam]
         if self._truth is not None:
             truth = self._truth[index]
-            rows.append(
-                (difference(self._frame(state.image), truth)[1] / squared_norm(truth)).sqrt()
-            )
+            error = squared_distance(self._frame(state.image), truth) / squared_norm(truth)
+            rows.append(error.sqrt())
         self._table[: len(rows), index, k] = torch.stack(rows)
 
     def history(self, iterations: Tensor, batch: tuple[int, ...]) -> History:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..denoisers.total_variation import TotalVariation
-from ..kernels.vectors import difference, ratio, squared_norm
+from ..kernels.vectors import ratio, squared_distance, squared_norm
 from .problem import Method, Problem, State
 from .result import RUNNING, Status
 
@@ -45,7 +45,7 @@ class PnP(Method):
         g = problem.operator.vjp(state.image, state.residual)
         u, hint = problem.denoise(torch.add(state.image, g, alpha=-self.step_size), state.hint)
         u = problem.project(u)
-        change = ratio(difference(u, state.image)[1], squared_norm(u)).sqrt()
+        change = ratio(squared_distance(u, state.image), squared_norm(u)).sqrt()
         mu, lam = torch.full_like(change, self.step_size), torch.ones_like(change)
         return State(u, *problem.residual(u), mu, lam, hint, (change,))
 
