@@ -76,7 +76,7 @@ def test_a_long_sum_keeps_its_digits():
     assert vectors.squared_norm(ones).item() == pytest.approx(1.21 * 2**23, rel=1e-5)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", [(1, 1, 17), (2, 6, 24), (3, 17, 32), *SHAPES[-2:]])
 def test_median(compare, shape, dtype):
     compare(median.median, torch.randn(shape, dtype=dtype), 3, slack=0)
 

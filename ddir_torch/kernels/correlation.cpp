@@ -39,8 +39,10 @@ template <int N>
 INLINE void mix_vectors(const real* in, const i64* offsets, const real* taps, i64 count, real* out,
                         i64 room) {
   Vec sums[N] = {};
-  for (i64 t = 0; t < count; t++)
-    UNROLL for (int v = 0; v < N; v++) sums[v] += taps[t] * load(in + offsets[t] + v * LANES);
+  for (i64 t = 0; t < count; t++) {
+    const real* at = in_register(in + offsets[t]);
+    UNROLL for (int v = 0; v < N; v++) sums[v] += taps[t] * load(at + v * LANES);
+  }
   UNROLL for (int v = 0; v < N; v++) store_some(out + v * LANES, sums[v], N > 1 ? LANES : room);
 }
 
@@ -80,6 +82,27 @@ static void mix_across(const real* in, const i64* offsets, const real* taps, i64
     }
     UNROLL for (int v = 0; v < N; v++) store(out + x + v * LANES, sums[v]);
   }
+#else
+  constexpr int N = 8;
+  for (; x + N * LANES <= width; x += N * LANES) {
+    Vec sums[N] = {};
+    for (i64 t = 0; t < count; t++) {
+      if (t & LANES) continue;
+      const real* at = in_register(in + offsets[0] + x + t);
+      const Vec near = splat(taps[t]);
+      if (t + LANES >= count) {
+        UNROLL for (int v = 0; v < N; v++) sums[v] += near * load(at + v * LANES);
+        continue;
+      }
+      const Vec far = splat(taps[t + LANES]);
+      UNROLL for (int v = 0; v <= N; v++) {
+        const Vec pixels = in_register(load(at + v * LANES));
+        if (v < N) sums[v] += near * pixels;
+        if (v > 0) sums[v - 1] += far * pixels;
+      }
+    }
+    UNROLL for (int v = 0; v < N; v++) store(out + x + v * LANES, sums[v]);
+  }
 #endif
   mix(in + x, offsets, taps, count, out + x, width - x);
 }
@@ -89,11 +112,13 @@ template <int N>
 INLINE void mix_down(const real* const* rows, const real* taps, i64 tall, real* out, i64 stride,
                      i64 x, i64 room) {
   Vec sums[ROWS][N] = {};
-  for (i64 r = 0; r < tall + ROWS - 1; r++)
+  for (i64 r = 0; r < tall + ROWS - 1; r++) {
+    const real* at = in_register(rows[r] + x);
     UNROLL for (int v = 0; v < N; v++) {
-      const Vec pixels = in_register(load_some(rows[r] + x + v * LANES, N > 1 ? LANES : room));
+      const Vec pixels = in_register(load_some(at + v * LANES, N > 1 ? LANES : room));
       UNROLL for (int j = 0; j < ROWS; j++) sums[j][v] += taps[r - j] * pixels;
     }
+  }
   UNROLL for (int j = 0; j < ROWS; j++)
     UNROLL for (int v = 0; v < N; v++) store(out + j * stride + x + v * LANES, sums[j][v]);
 }

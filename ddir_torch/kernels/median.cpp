@@ -1,34 +1,54 @@
 // The 3 x 3 median with repeated edges. See median.py.
 #include "simd.h"
 
-INLINE Vec middle(Vec a, Vec b, Vec c) { return max(min(a, b), min(max(a, b), c)); }
+constexpr i64 BAND_ROWS = 6;
 
+struct Sorted { Vec low, mid, high; };
+
+INLINE Vec middle(Vec a, Vec b, Vec c) { return max(min(a, b), min(max(a, b), c)); }
+INLINE Sorted sorted(Vec a, Vec b, Vec c) { return {min(min(a, b), c), middle(a, b, c), max(max(a, b), c)}; }
+INLINE Vec median(Sorted a, Sorted b, Sorted c) {
+  return middle(max(max(a.low, b.low), c.low), middle(a.mid, b.mid, c.mid), min(min(a.high, b.high), c.high));
+}
+
+constexpr int from_left(int i) { return i ? i - 1 : 0; }
+constexpr int from_right(int i) { return i + 1 < LANES ? i + 1 : i; }
+
+// Goes down one vector of a band. Two rows at a time share the work on the rows between them.
+template <bool AT_LEFT, bool AT_RIGHT>
+INLINE void descend(const real* const* rows, real* const* outs, i64 x) {
+  auto read = [=](int r) {
+    const real* at = rows[r] + x;
+    const Vec here = load(at);
+    return sorted(here, AT_LEFT ? shuffle<from_left>(here, here) : in_register(load(at - 1)),
+                  AT_RIGHT ? shuffle<from_right>(here, here) : in_register(load(at + 1)));
+  };
+  Sorted above = read(0), upper = read(1);
+  UNROLL for (int r = 0; r < BAND_ROWS; r += 2) {
+    const Sorted lower = read(r + 2);
+    store(outs[r] + x, median(upper, lower, above));
+    const Sorted below = read(r + 3);
+    store(outs[r + 1] + x, median(upper, lower, below));
+    above = lower, upper = below;
+  }
+}
+
+// The width must be more than LANES.
 extern "C" void median3(const real* images, real* out, i64 planes, i64 height, i64 width, int threads) {
-  const i64 stride = whole_vectors(width) + 2 * LANES;
+  const i64 bands = ceil_div(height, BAND_ROWS);
   PARALLEL {
-    Scratch sorted(3 * stride);
-    real *low = sorted + LANES, *mid = low + stride, *high = mid + stride;
-    SHARED_LOOP for (i64 task = 0; task < planes * height; task++) {
-      const real* row = images + task * width;
-      const real* above = task % height ? row - width : row;
-      const real* below = (task + 1) % height ? row + width : row;
-      for (i64 x = 0; x < width; x += LANES) {
-        const i64 n = width - x;
-        Vec a = load_some(above + x, n), b = load_some(row + x, n), c = load_some(below + x, n);
-        store(low + x, min(min(a, b), c));
-        store(mid + x, middle(a, b, c));
-        store(high + x, max(max(a, b), c));
-      }
-      for (real* line = low; line <= high; line += stride) {
-        line[-1] = line[0];
-        line[width] = line[width - 1];
-      }
-      for (i64 x = 0; x < width; x += LANES) {
-        Vec a = max(max(load(low + x - 1), load(low + x)), load(low + x + 1));
-        Vec b = middle(load(mid + x - 1), load(mid + x), load(mid + x + 1));
-        Vec c = min(min(load(high + x - 1), load(high + x)), load(high + x + 1));
-        store_some(out + task * width + x, middle(a, b, c), width - x);
-      }
+    Scratch unused(width);
+    SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
+      const i64 top = task / bands * height, first = task % bands * BAND_ROWS;
+      const real* rows[BAND_ROWS + 2];
+      real* outs[BAND_ROWS];
+      for (i64 r = 0; r < BAND_ROWS + 2; r++)
+        rows[r] = images + (top + min(max<i64>(first + r - 1, 0), height - 1)) * width;
+      for (i64 r = 0; r < BAND_ROWS; r++)
+        outs[r] = first + r < height ? out + (top + first + r) * width : unused;
+      descend<true, false>(rows, outs, 0);
+      for (i64 x = LANES; x + LANES < width; x += LANES) descend<false, false>(rows, outs, x);
+      descend<false, true>(rows, outs, width - LANES);
     }
   }
 }

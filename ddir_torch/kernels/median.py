@@ -6,10 +6,13 @@ from torch import Tensor
 from . import native
 from .padding import pad
 
+_WIDEST_VECTOR = 16
+
 
 def median(planes: Tensor, size: int) -> Tensor:
     """Filter planes (P, H, W)."""
-    if size == 3 and (kernel := native.find_without_gradient("median", "median3", planes)):
+    fits = size == 3 and planes.shape[-1] > _WIDEST_VECTOR
+    if fits and (kernel := native.find_without_gradient("median", "median3", planes)):
         out = planes.new_empty(planes.shape)
         kernel(planes, out, *planes.shape)
         return out

@@ -71,6 +71,12 @@ INLINE Vec in_register(Vec v) {
   return v;
 }
 
+// Or the compiler may work out each address from scratch.
+template <class T> INLINE T* in_register(T* address) {
+  asm("" : "+r"(address));
+  return address;
+}
+
 // The last vector of a row may be partial.
 INLINE Vec load_some(const real* from, i64 count) {
   if (count >= LANES) return load(from);

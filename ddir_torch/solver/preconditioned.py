@@ -21,15 +21,17 @@ class Schedule(NamedTuple):
     """How σ falls. It is relative to the contrast, and ends at `last` times the noise's root."""
 
     first: float
-    rate: float
     last: float
+    clean_rate: float  # clean data rewards a slow fall
+    noisy_rate: float
     settled_change: float  # of σ
 
 
 # Picked on crops of training photographs and on random shapes.
-_LEARNED = Schedule(0.3, 0.8, 0.06, 0.2)
-_FIXED = _LEARNED._replace(first=0.06)  # for a denoiser that ignores σ
-_TV = Schedule(0.15, 0.6, 0.21, 0.02)
+_LEARNED = Schedule(0.3, 0.075, 0.82, 0.7, 0.2)
+_FIXED = Schedule(0.06, 0.06, 0.8, 0.8, 0.2)  # for a denoiser that ignores σ
+_TV = Schedule(0.15, 0.21, 0.75, 0.45, 0.02)
+_NOISY = 0.27  # the noise's root from which on data counts as noisy
 _LEAST_SIGMA, _FULL_FIXED_SIGMA, _FULL_TV_SIGMA = 3e-4, 0.1, 0.027
 _PRIOR_WEIGHT = 0.4
 _EASY_LOAD = 0.45  # what the denoiser may remove, in units of σ, before the data step is reined in
@@ -57,12 +59,13 @@ class Memory(NamedTuple):
 class PreconditionedDDIR(Method):
     """The default method: an exact data step, and a denoiser whose strength σ falls step by step.
 
-        z = D(u + w, σ)        w ← (u + w − z)·(σ'/σ)²        σ ← σ' = max(0.8σ, last σ)
+        z = D(u + w, σ)        w ← (u + w − z)·(σ'/σ)²        σ ← σ' = max(ρσ, last σ)
         u ← argmin ‖G(u) − v‖² + α‖u − (z − w)‖²              α = 0.4·b·s²/σ²
 
-    s is the noise's deviation, or that of the residual while it is well above δ. The brake b is 1
-    until the denoiser has more to remove than suits σ. A problem stops once σ is at its last value
-    and u has settled, and has converged if then ‖r‖ ≤ 1.3δ.
+    The rate ρ is between 0.7, for noisy data, and 0.82. s is the noise's deviation, or that of the
+    residual while it is well above δ. The brake b is 1 until the denoiser has more to remove than
+    suits σ. A problem stops once σ is at its last value and u has settled, and has converged if
+    then ‖r‖ ≤ 1.3δ.
     In the history, `mu` is α and `lam` is σ.
 
     Args:
@@ -111,8 +114,8 @@ class PreconditionedDDIR(Method):
         removed, removed_squared = difference(noisy, z, spare=noisy)
 
         noise = _noise(problem, state.residual_squared)
-        last = _last_sigma(schedule, noise, memory)
-        sigma = last.clamp(schedule.rate * state.lam, state.lam)
+        last, rate = _descent(schedule, noise, memory)
+        sigma = last.clamp(rate * state.lam, state.lam)
         alpha, carry = self._damping(noise, sigma, memory.gain), (sigma / state.lam) ** 2
         # Noise that slips past a learned denoiser is taken for detail. TV is convex, and forgets.
         if not problem.denoiser.is_tv:
@@ -191,9 +194,12 @@ def _pixels(images: Tensor) -> int:
     return math.prod(images.shape[1:])
 
 
-def _last_sigma(schedule: Schedule, noise: Tensor, memory: Memory) -> Tensor:
-    relative = schedule.last * root(noise / memory.gain.sqrt() / memory.contrast)
-    return relative.clamp(min=_LEAST_SIGMA) * memory.contrast
+def _descent(schedule: Schedule, noise: Tensor, memory: Memory) -> tuple[Tensor, Tensor]:
+    """The last σ, and the rate at which σ falls to it."""
+    level = root(noise / memory.gain.sqrt() / memory.contrast)
+    slope = (schedule.noisy_rate - schedule.clean_rate) / _NOISY
+    rate = (schedule.clean_rate + slope * level).clamp(min=schedule.noisy_rate)
+    return (schedule.last * level).clamp(min=_LEAST_SIGMA) * memory.contrast, rate
 
 
 def _schedule(problem: Problem) -> Schedule:
