@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .checks import check_images, check_positive, per_problem
-from .kernels.correlation import separable
+from .kernels.correlation import Correlation
 from .operators.base import as_batch
 
 _WINDOW = 7
@@ -69,10 +69,7 @@ def ssim(image: Tensor, truth: Tensor, data_range: float | Tensor = 1.0) -> Tens
     peak = per_problem("data_range", data_range, image).reshape(-1, 1, 1, 1)
     x, y = as_batch(image).double() / peak, as_batch(truth).double() / peak
     taps = x.new_full((1, 1, _WINDOW), 1 / _WINDOW)
-
-    def mean(values: Tensor) -> Tensor:
-        return separable(values, taps, taps, (0, 0, 0, 0), "zeros")
-
+    mean = Correlation((taps, taps))
     mean_x, mean_y, unbiased = mean(x), mean(y), _WINDOW**2 / (_WINDOW**2 - 1)
     cross, squares = mean_x * mean_y, mean_x**2 + mean_y**2
     covariance, variances = (

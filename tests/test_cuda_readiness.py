@@ -140,8 +140,9 @@ def test_the_host_polls_only_now_and_then(method, interval):
     data, delta = measure(GAUSSIAN, 2)
 
     def run(iterations):
+        clean = GAUSSIAN(data).to(CUDA)  # which takes many steps
         options = METHODS[method] | {"delta": delta / 100, "max_iterations": iterations}
-        assert ddir.reconstruct(GAUSSIAN, data.to(CUDA), **options).iterations.min() == iterations
+        assert ddir.reconstruct(GAUSSIAN, clean, **options).iterations.min() == iterations
 
     assert counts_per_step(run, interval).synchronisations == 1 / interval
 

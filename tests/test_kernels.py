@@ -60,6 +60,7 @@ def compare(monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [*SHAPES, (3, 100, 167)])
+@torch.no_grad()
 def test_vectors(compare, shape, dtype):
     u, x, y = torch.rand(3, shape[0], 1, *shape[1:], dtype=dtype).mT
     a, b = torch.rand(shape[0], 2, dtype=dtype).T
@@ -69,6 +70,7 @@ def test_vectors(compare, shape, dtype):
     compare(vectors.squared_distance, u, x)
     compare(lambda: vectors.difference(u, (spare := x.contiguous().clone()), spare=spare))
     compare(vectors.descend, u, a, x, b, y)
+    compare(lambda: vectors.descend(u, a, (spare := x.contiguous().clone()), spare=spare))
 
 
 def test_a_long_sum_keeps_its_digits():
@@ -79,6 +81,7 @@ def test_a_long_sum_keeps_its_digits():
 @pytest.mark.parametrize("shape", [(1, 1, 17), (2, 6, 24), (3, 17, 32), *SHAPES[-2:]])
 def test_median(compare, shape, dtype):
     compare(median.median, torch.randn(shape, dtype=dtype), 3, slack=0)
+    compare(median.removed_by_median, torch.randn(2, *shape, dtype=dtype), 3)
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 15])
@@ -93,13 +96,20 @@ def test_total_variation(compare, shape, iterations, dtype):
     compare(total_variation.prox, planes, weights, iterations, dual)
 
 
+def check_correlation(compare, correlate, images):
+    compare(correlate, images)
+    with native.plain_torch():
+        data = torch.randn_like(correlate(images))
+    compare(correlate.residual, images, data)
+
+
 @pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_separable_correlation(compare, shape, mode, dtype):
     images = torch.rand(2, *shape, dtype=dtype)
     down, across = torch.rand(2, 1, 4, dtype=dtype), torch.rand(1, shape[0], 21, dtype=dtype)
     for margins in [(1, 2, 10, 10), (3, 3, 20, 20), (3, 0, 0, 20)]:
-        compare(correlation.separable, images, down, across, margins, mode)
+        check_correlation(compare, correlation.Correlation((down, across), margins, mode), images)
 
 
 @pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect"])
@@ -107,7 +117,8 @@ def test_separable_correlation(compare, shape, mode, dtype):
 def test_direct_correlation(compare, shape, mode, dtype):
     images, taps = torch.rand(2, *shape, dtype=dtype), torch.rand(2, 1, 4, 7, dtype=dtype)
     for margins in [(1, 2, 3, 3), (3, 3, 6, 6)]:
-        compare(correlation.direct, images, taps * (taps > 0.5), margins, mode)
+        sparse = correlation.Correlation((taps * (taps > 0.5),), margins, mode)
+        check_correlation(compare, sparse, images)
 
 
 def diffusion_inputs(shape, dtype, count=24, knots=32):
@@ -257,10 +268,10 @@ def test_a_damaged_library_is_rebuilt_and_then_needs_no_compiler(empty_cache, mo
 
 def test_it_compiles_without_a_writable_home_and_leaves_nothing_behind(tmp_path):
     (tmp_path / "file").touch()
-    script = "import torch, ddir_torch; print(ddir_torch.Median()(torch.ones(2, 2)).sum().item())"
+    script = "import torch, ddir_torch; print(ddir_torch.Median()(torch.ones(2, 20)).sum().item())"
     folders = {"XDG_CACHE_HOME": str(tmp_path / "file"), "TMPDIR": str(tmp_path)}
     run = subprocess.run(
         [sys.executable, "-c", script], env=os.environ | folders, capture_output=True, text=True
     )
-    assert (run.stdout, run.stderr) == ("4.0\n", "")
+    assert (run.stdout, run.stderr) == ("40.0\n", "")
     assert not list(tmp_path.glob("ddir*"))

@@ -57,8 +57,8 @@ static void mix(const real* in, const i64* offsets, const real* taps, i64 count,
   for (; x < width; x += LANES) mix_vectors<1>(in + x, offsets, taps, count, out + x, width - x);
 }
 
-// As mix, for taps side by side. Loads that straddle cache lines are slow, and so are shifts in
-// registers, but the two run at the same time.
+// As mix, for taps side by side. Loads that straddle cache lines are slow. AVX-512 shifts some in
+// registers instead; elsewhere, taps that lie a vector apart share their loads.
 static void mix_across(const real* in, const i64* offsets, const real* taps, i64 count, real* out,
                        i64 width) {
   i64 x = 0;
@@ -123,10 +123,13 @@ INLINE void mix_down(const real* const* rows, const real* taps, i64 tall, real* 
     UNROLL for (int v = 0; v < N; v++) store(out + j * stride + x + v * LANES, sums[j][v]);
 }
 
-extern "C" void separable(const real* images, const real* down, const real* across, real* out,
+// In both kernels, the planes take the sets of taps in turn. `data` and `squares` may be null.
+extern "C" void separable(const real* images, const real* down, i64 downs, const real* across,
+                          i64 acrosses, const real* data, real* out, real* squares, i64 problems,
                           i64 planes, i64 height, i64 width, i64 out_height, i64 out_width,
                           i64 tall, i64 wide, i64 top, i64 left, i64 mode, int threads) {
   const i64 bands = ceil_div(out_height, ROWS);
+  Scratch partial(planes * bands);
   PARALLEL {
     Band band(ROWS, width, left, out_width + wide - 1 - left - width, mode);
     Scratch zeros(width), padded_taps(tall + 2 * ROWS);
@@ -136,7 +139,7 @@ extern "C" void separable(const real* images, const real* down, const real* acro
     for (i64 t = 0; t < wide; t++) offsets[t] = t - left;
     SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
       const i64 plane = task / bands, first = task % bands * ROWS;
-      memcpy(taps, down + plane * tall, tall * sizeof(real));
+      memcpy(taps, down + plane % downs * tall, tall * sizeof(real));
       for (i64 r = 0; r < tall + ROWS - 1; r++) {
         const i64 y = source(first - top + r, height, mode);
         rows[r] = y < 0 ? zeros + 0 : images + (plane * height + y) * width;
@@ -149,21 +152,24 @@ extern "C" void separable(const real* images, const real* down, const real* acro
         mix_down<1>(rows, taps, tall, band.row(0), band.stride, at, width - at);
       }
       for (i64 j = 0; j < ROWS; j++) band.fill_margins(j);
-      for (i64 j = 0; j < min<i64>(ROWS, out_height - first); j++)
-        mix_across(band.row(j), offsets, across + plane * wide, wide,
-            out + (plane * out_height + first + j) * out_width, out_width);
+      const i64 at = (plane * out_height + first) * out_width, count = min<i64>(ROWS, out_height - first);
+      for (i64 j = 0; j < count; j++)
+        mix_across(band.row(j), offsets, across + plane % acrosses * wide, wide, out + at + j * out_width, out_width);
+      if (data) partial[task] = subtract(out + at, data + at, out + at, count * out_width);
     }
     delete[] rows;
     delete[] offsets;
   }
+  if (data) add_up(partial, squares, problems, planes / problems * bands);
 }
 
 // Taps that are zero, as most are in a camera's shake, cost nothing.
-extern "C" void direct(const real* images, const real* filters, real* out, i64 planes, i64 height,
-                       i64 width, i64 out_height, i64 out_width, i64 tall, i64 wide, i64 top,
-                       i64 left, i64 mode, int threads) {
+extern "C" void direct(const real* images, const real* filters, i64 sets, const real* data, real* out,
+                       real* squares, i64 problems, i64 planes, i64 height, i64 width, i64 out_height,
+                       i64 out_width, i64 tall, i64 wide, i64 top, i64 left, i64 mode, int threads) {
   constexpr i64 BAND_ROWS = 64;
   const i64 bands = ceil_div(out_height, BAND_ROWS);
+  Scratch partial(planes * bands);
   PARALLEL {
     Band band(BAND_ROWS + tall - 1, width, left, out_width + wide - 1 - left - width, mode);
     Scratch taps(tall * wide);
@@ -173,7 +179,7 @@ extern "C" void direct(const real* images, const real* filters, real* out, i64 p
       const i64 rows = min(BAND_ROWS, out_height - first);
       i64 count = 0;
       for (i64 t = 0; t < tall * wide; t++)
-        if (const real tap = filters[plane * tall * wide + t]; tap != 0) {
+        if (const real tap = filters[plane % sets * tall * wide + t]; tap != 0) {
           taps[count] = tap;
           offsets[count++] = t / wide * band.stride + t % wide - left;
         }
@@ -183,9 +189,11 @@ extern "C" void direct(const real* images, const real* filters, real* out, i64 p
         else memcpy(band.row(r), images + (plane * height + y) * width, width * sizeof(real));
         band.fill_margins(r);
       }
-      for (i64 r = 0; r < rows; r++)
-        mix(band.row(r), offsets, taps, count, out + (plane * out_height + first + r) * out_width, out_width);
+      const i64 at = (plane * out_height + first) * out_width;
+      for (i64 r = 0; r < rows; r++) mix(band.row(r), offsets, taps, count, out + at + r * out_width, out_width);
+      if (data) partial[task] = subtract(out + at, data + at, out + at, rows * out_width);
     }
     delete[] offsets;
   }
+  if (data) add_up(partial, squares, problems, planes / problems * bands);
 }

@@ -1,7 +1,7 @@
 """Three ways to pad images (N, C, H, W) and correlate them with taps (N or 1, C or 1, ...)."""
 
 import functools
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,23 +9,65 @@ from torch.nn import functional
 
 from . import native
 from .padding import Margins, pad
+from .vectors import difference
 
 _MODES = ("zeros", "circular", "symmetric", "reflect")  # as Mode in correlation.cpp
 _MOST_NATIVE_TAPS, _MOST_PLAIN_TAPS = 300, 25
 
 
-def separable(images: Tensor, down: Tensor, across: Tensor, margins: Margins, mode: str) -> Tensor:
-    """Correlate with the outer product of `down` and `across`."""
-    kernel = native.find_without_gradient("correlation", "separable", images, down, across)
-    if kernel is None:
-        columns = direct(images, down[..., None], (*margins[:2], 0, 0), mode)
-        return direct(columns, across[..., None, :], (0, 0, *margins[2:]), mode)
-    return _run(kernel, images, [down, across], (down.shape[-1], across.shape[-1]), margins, mode)
+@dataclass(frozen=True)
+class Correlation:
+    """`taps` are one window (..., h, w), or a column and a row whose outer product it is."""
+
+    taps: tuple[Tensor] | tuple[Tensor, Tensor]
+    margins: Margins = (0, 0, 0, 0)
+    mode: str = "zeros"
+
+    def __call__(self, images: Tensor) -> Tensor:
+        if kernel := self._find(images):
+            return self._run(kernel, images, 0, 0)
+        if len(self.taps) == 1:
+            return _plain(images, self.taps[0], self.margins, self.mode)
+        (down, across), (top, bottom, left, right) = self.taps, self.margins
+        columns = _plain(images, down[..., None], (top, bottom, 0, 0), self.mode)
+        return _plain(columns, across[..., None, :], (0, 0, left, right), self.mode)
+
+    def residual(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+        """The result minus `data`, and its squared norm."""
+        kernel = self._find(images, data)
+        if kernel is None or data.shape != self._shape(images):
+            return difference(self(images), data)
+        squares = data.new_empty(data.shape[0])
+        return self._run(kernel, images, data, squares), squares
+
+    def _find(self, *images: Tensor) -> native.Kernel | None:
+        name = "direct" if len(self.taps) == 1 else "separable"
+        return native.find_without_gradient("correlation", name, *images, *self.taps)
+
+    @property
+    def _window(self) -> tuple[int, int]:
+        return self.taps[0].shape[2], self.taps[-1].shape[-1]
+
+    def _shape(self, images: Tensor) -> tuple[int, int, int, int]:
+        count, channels, height, width = images.shape
+        (top, bottom, left, right), (tall, wide) = self.margins, self._window
+        return count, channels, height + top + bottom - tall + 1, width + left + right - wide + 1
+
+    def _run(
+        self, kernel: native.Kernel, images: Tensor, data: Tensor | int, squares: Tensor | int
+    ) -> Tensor:
+        count, channels, *sides = images.shape
+        out = images.new_empty(shape := self._shape(images))
+        sets: list[Tensor | int] = []
+        for taps in self.taps:
+            taps = taps if taps.shape[0] == 1 else taps.expand(count, channels, *taps.shape[2:])
+            sets += taps, taps.shape[0] * taps.shape[1]
+        sizes = count, count * channels, *sides, *shape[2:], *self._window, *self.margins[::2]
+        kernel(images, *sets, data, out, squares, *sizes, _MODES.index(self.mode))
+        return out
 
 
-def direct(images: Tensor, taps: Tensor, margins: Margins, mode: str) -> Tensor:
-    if kernel := native.find_without_gradient("correlation", "direct", images, taps):
-        return _run(kernel, images, [taps.flatten(2)], taps.shape[2:], margins, mode)
+def _plain(images: Tensor, taps: Tensor, margins: Margins, mode: str) -> Tensor:
     padded = pad(images, margins, mode)
     filters = taps.expand(*images.shape[:2], -1, -1).flatten(0, 1)[:, None]
     out = functional.conv2d(padded.flatten(0, 1)[None], filters, groups=len(filters))
@@ -37,23 +79,6 @@ def is_direct_quicker(taps: Tensor) -> bool:
     if native.find_without_gradient("correlation", "direct", taps):
         return int(taps.count_nonzero((2, 3)).max()) <= _MOST_NATIVE_TAPS
     return taps.shape[2:].numel() <= _MOST_PLAIN_TAPS
-
-
-def _run(
-    kernel: native.Kernel,
-    images: Tensor,
-    taps: list[Tensor],
-    window: Sequence[int],
-    margins: Margins,
-    mode: str,
-) -> Tensor:
-    count, channels, height, width = images.shape
-    top, bottom, left, right = margins
-    shape = (height + top + bottom - window[0] + 1, width + left + right - window[1] + 1)
-    out = images.new_empty(count, channels, *shape)
-    sizes = (count * channels, height, width, *shape, *window, top, left, _MODES.index(mode))
-    kernel(images, *(part.expand(count, channels, -1) for part in taps), out, *sizes)
-    return out
 
 
 def multiply_spectrum(images: Tensor, transfer: Tensor, grid: tuple[int, int]) -> Tensor:

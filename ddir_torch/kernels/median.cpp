@@ -16,7 +16,7 @@ constexpr int from_right(int i) { return i + 1 < LANES ? i + 1 : i; }
 
 // Goes down one vector of a band. Two rows at a time share the work on the rows between them.
 template <bool AT_LEFT, bool AT_RIGHT>
-INLINE void descend(const real* const* rows, real* const* outs, i64 x) {
+INLINE void filter_strip(const real* const* rows, real* const* outs, i64 x) {
   auto read = [=](int r) {
     const real* at = rows[r] + x;
     const Vec here = load(at);
@@ -33,12 +33,14 @@ INLINE void descend(const real* const* rows, real* const* outs, i64 x) {
   }
 }
 
-// The width must be more than LANES.
-extern "C" void median3(const real* images, real* out, i64 planes, i64 height, i64 width, int threads) {
-  const i64 bands = ceil_div(height, BAND_ROWS);
+// The width must be more than LANES. With `squares`, `out` gets what the median removes.
+extern "C" void median3(const real* images, real* out, real* squares, i64 problems, i64 channels,
+                        i64 height, i64 width, int threads) {
+  const i64 bands = ceil_div(height, BAND_ROWS), tasks = problems * channels * bands;
+  Scratch partial(tasks);
   PARALLEL {
     Scratch unused(width);
-    SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
+    SHARED_LOOP for (i64 task = 0; task < tasks; task++) {
       const i64 top = task / bands * height, first = task % bands * BAND_ROWS;
       const real* rows[BAND_ROWS + 2];
       real* outs[BAND_ROWS];
@@ -46,9 +48,11 @@ extern "C" void median3(const real* images, real* out, i64 planes, i64 height, i
         rows[r] = images + (top + min(max<i64>(first + r - 1, 0), height - 1)) * width;
       for (i64 r = 0; r < BAND_ROWS; r++)
         outs[r] = first + r < height ? out + (top + first + r) * width : unused;
-      descend<true, false>(rows, outs, 0);
-      for (i64 x = LANES; x + LANES < width; x += LANES) descend<false, false>(rows, outs, x);
-      descend<false, true>(rows, outs, width - LANES);
+      filter_strip<true, false>(rows, outs, 0);
+      for (i64 x = LANES; x + LANES < width; x += LANES) filter_strip<false, false>(rows, outs, x);
+      filter_strip<false, true>(rows, outs, width - LANES);
+      if (squares) partial[task] = subtract(rows[1], outs[0], outs[0], min(BAND_ROWS, height - first) * width);
     }
   }
+  if (squares) add_up(partial, squares, problems, channels * bands);
 }

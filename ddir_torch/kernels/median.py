@@ -5,16 +5,16 @@ from torch import Tensor
 
 from . import native
 from .padding import pad
+from .vectors import difference
 
 _WIDEST_VECTOR = 16
 
 
 def median(planes: Tensor, size: int) -> Tensor:
     """Filter planes (P, H, W)."""
-    fits = size == 3 and planes.shape[-1] > _WIDEST_VECTOR
-    if fits and (kernel := native.find_without_gradient("median", "median3", planes)):
+    if kernel := _find(planes, size):
         out = planes.new_empty(planes.shape)
-        kernel(planes, out, *planes.shape)
+        kernel(planes, out, 0, 1, *planes.shape)
         return out
     before, after = size // 2, (size - 1) // 2
     padded = pad(planes, (before, after, before, after), "symmetric")
@@ -22,6 +22,20 @@ def median(planes: Tensor, size: int) -> Tensor:
         return _median_of_nine(padded)
     windows = padded.unfold(1, size, 1).unfold(2, size, 1).flatten(3)
     return windows.kthvalue(size * size // 2 + 1).values
+
+
+def removed_by_median(images: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Images (N, C, H, W) minus their median, and the squared norm of that."""
+    if kernel := _find(images, size):
+        out, squares = images.new_empty(images.shape), images.new_empty(images.shape[0])
+        kernel(images, out, squares, *images.shape)
+        return out, squares
+    return difference(images, median(images.flatten(0, 1), size).reshape(images.shape))
+
+
+def _find(images: Tensor, size: int) -> native.Kernel | None:
+    fits = size == 3 and images.shape[-1] > _WIDEST_VECTOR
+    return native.find_without_gradient("median", "median3", images) if fits else None
 
 
 def _median_of_nine(padded: Tensor) -> Tensor:

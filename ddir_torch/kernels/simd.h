@@ -96,6 +96,21 @@ INLINE real sum_lanes(Vec v) {
 }
 
 // Sums are taken in fixed pieces, so they do not depend on the batch or on the number of threads.
+template <class Term> INLINE real sum_piece(i64 i, i64 end, Term term) {
+  Vec sum[4] = {};
+  for (; i + 4 * LANES <= end; i += 4 * LANES)
+    UNROLL for (int j = 0; j < 4; j++) sum[j] += term(i + j * LANES, LANES);
+  for (; i < end; i += LANES) sum[0] += term(i, end - i);
+  return sum_lanes(sum[0] + sum[1] + sum[2] + sum[3]);
+}
+// out = a - b, for a piece that is still in the cache. Returns the sum of the squares.
+INLINE real subtract(const real* a, const real* b, real* out, i64 size) {
+  return sum_piece(0, size, [=](i64 i, i64 count) {
+    const Vec change = load_some(a + i, count) - load_some(b + i, count);
+    store_some(out + i, change, count);
+    return change * change;
+  });
+}
 INLINE void add_up(const real* partial, real* sums, i64 problems, i64 pieces) {
   for (i64 problem = 0; problem < problems; problem++) {
     double total = 0;

@@ -43,34 +43,41 @@ def squared_norm(a: Tensor) -> Tensor:
 
 
 def squared_distance(a: Tensor, b: Tensor) -> Tensor:
-    kernel = native.find_without_gradient("vectors", "difference", a, b)
+    kernel = native.find_without_gradient("vectors", "combine", a, b)
     if kernel is None or a.shape != b.shape:
         return squared_norm(a - b)
     squares = a.new_empty(a.shape[0])
-    kernel(a, b, 0, squares, *_sizes(a))
+    kernel(a, 0, b, 0, 0, 0, squares, *_sizes(a))
     return squares
 
 
 def difference(a: Tensor, b: Tensor, *, spare: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """a − b and its squared norm. It may overwrite `spare`, a or b, which is still in the cache."""
-    kernel = native.find_without_gradient("vectors", "difference", a, b)
+    kernel = native.find_without_gradient("vectors", "combine", a, b)
     if kernel is None or a.shape != b.shape:
         out = a - b
         return out, squared_norm(out)
-    out = spare if spare is not None and spare.is_contiguous() else a.new_empty(a.shape)
-    squares = a.new_empty(a.shape[0])
-    kernel(a, b, out, squares, *_sizes(a))
-    return out, squares
+    return _combine(kernel, a, (0, b), spare)
 
 
-def descend(u: Tensor, a: Tensor, x: Tensor, b: Tensor, y: Tensor) -> Tensor:
-    """u − a·x − b·y."""
-    kernel = native.find_without_gradient("vectors", "descend", u, a, x, b, y)
-    if kernel is None or not u.shape == x.shape == y.shape:
-        return torch.addcmul(torch.addcmul(u, each(a), x, value=-1), each(b), y, value=-1)
-    out = u.new_empty(u.shape)
-    kernel(u, a, x, b, y, out, *_sizes(u))
-    return out
+def descend(u: Tensor, *terms: Tensor, spare: Tensor | None = None) -> Tensor:
+    """u − a·x, or u − a·x − b·y, for the terms a, x, b, y. `spare` is as in `difference`."""
+    kernel = native.find_without_gradient("vectors", "combine", u, *terms)
+    if kernel is not None and u.shape == terms[1].shape == terms[-1].shape:
+        return _combine(kernel, u, terms, spare)[0]
+    for scalars, images in zip(terms[::2], terms[1::2], strict=True):
+        u = torch.addcmul(u, each(scalars), images, value=-1)
+    return u
+
+
+def _combine(
+    kernel: native.Kernel, u: Tensor, terms: tuple[Tensor | int, ...], spare: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    if spare is None or torch.is_grad_enabled() or not spare.is_contiguous():
+        spare = u.new_empty(u.shape)  # autograd may have saved the one that was offered
+    squares = u.new_empty(u.shape[0])
+    kernel(u, *terms, *[0] * (4 - len(terms)), spare, squares, *_sizes(u))
+    return spare, squares
 
 
 def _sizes(a: Tensor) -> tuple[int, int]:

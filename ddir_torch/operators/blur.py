@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..checks import as_real_tensor, check_count, check_images, check_positive
+from ..kernels.correlation import Correlation
 from ..kernels.native import needs_gradient
 from ..kernels.padding import crop, pad
-from ..kernels.vectors import difference
 from . import convolution
 from .base import LinearOperator, apply_linear, map_batch
 from .convolution import Convolution, Structure
@@ -140,8 +140,10 @@ class Blur(LinearOperator):
         return bound
 
     def _residual(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
-        blurred = self(images)
-        return difference(blurred, data, spare=blurred if type(self) is Blur else None)
+        forward = self._bound and self._bound[1].forward
+        if type(self) is Blur and isinstance(forward, Correlation) and not torch.is_grad_enabled():
+            return forward.residual(images, data)
+        return super()._residual(images, data)
 
     def _diagonal(self, images: Tensor) -> Diagonal | None:
         assert self._bound is not None

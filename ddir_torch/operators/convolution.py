@@ -1,12 +1,12 @@
 """A blur worked out for one image size: separable, direct or by FFT."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..kernels import correlation, transform
+from ..kernels.correlation import Correlation
 from ..kernels.padding import Margins, crop, fold, pad
 from .base import Map
 from .diagonal import Diagonal
@@ -49,25 +49,21 @@ def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, int
     tall, wide = psf.shape[-2:]
     margins = (0, 0, 0, 0) if boundary == "open" else margins_of(psf)
     mode = "zeros" if boundary == "open" else boundary
+    taps: tuple[Tensor] | tuple[Tensor, Tensor]
     if structure.separable and tall + wide <= _MOST_SEPARABLE_TAPS:
-        down, across = _factors(psf)
-        forward = partial(_separable, down.flip(-1), across.flip(-1))
-        backward = partial(_separable, down, across)
+        taps = down, across = _factors(psf)
+        forward = Correlation((down.flip(-1), across.flip(-1)), margins, mode)
     elif correlation.is_direct_quicker(psf):
-        forward, backward = partial(_direct, psf.flip(-2, -1)), partial(_direct, psf)
+        taps, forward = (psf,), Correlation((psf.flip(-2, -1),), margins, mode)
     else:
         return _plan_fft(psf, margins, mode, shape)
 
-    def adjoint(data: Tensor) -> Tensor:
-        if mode in ("zeros", "circular") or (mode == "symmetric" and structure.mirrored):
-            top, bottom, left, right = margins
-            opposite = (tall - 1 - top, tall - 1 - bottom, wide - 1 - left, wide - 1 - right)
-            return backward(opposite, mode, data)
-        return fold(
-            backward((tall - 1, tall - 1, wide - 1, wide - 1), "zeros", data), margins, mode
-        )
-
-    return Convolution(partial(forward, margins, mode), adjoint)
+    if mode in ("zeros", "circular") or (mode == "symmetric" and structure.mirrored):
+        top, bottom, left, right = margins
+        opposite = (tall - 1 - top, tall - 1 - bottom, wide - 1 - left, wide - 1 - right)
+        return Convolution(forward, Correlation(taps, opposite, mode))
+    spread = Correlation(taps, (tall - 1, tall - 1, wide - 1, wide - 1))
+    return Convolution(forward, lambda data: fold(spread(data), margins, mode))
 
 
 def transfer(psf: Tensor, grid: tuple[int, int]) -> Tensor:
@@ -142,14 +138,6 @@ def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, int]) 
         return fold(spread[..., : padded[0], : padded[1]], margins, mode)
 
     return Convolution(forward, adjoint)
-
-
-def _separable(down: Tensor, across: Tensor, margins: Margins, mode: str, images: Tensor) -> Tensor:
-    return correlation.separable(images, down, across, margins, mode)
-
-
-def _direct(taps: Tensor, margins: Margins, mode: str, images: Tensor) -> Tensor:
-    return correlation.direct(images, taps, margins, mode)
 
 
 def _factors(psf: Tensor) -> tuple[Tensor, Tensor]:

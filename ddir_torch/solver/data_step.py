@@ -61,7 +61,7 @@ def _conjugate_gradients(
     """G is linearised at `u`. Each problem stops by itself; a GPU steps on, masked, unasked."""
     push, pull = problem.operator._linearize(u)
     near = problem.preconditioner
-    downhill = each(damping) * (anchor - u) - pull(problem.residual(u)[0])
+    downhill = (anchor - u).mul_(each(damping)).sub_(pull(problem.residual(u)[0]))
     direction, size = torch.zeros_like(u), torch.zeros_like(damping)
     going = torch.ones_like(damping, dtype=torch.bool)
     most_steps, progress = _PLAIN_LIMITS if near is None else _PRECONDITIONED_LIMITS
@@ -73,12 +73,13 @@ def _conjugate_gradients(
         if near is not None:
             scaled = near.solve(downhill, damping / gain * near.eigenvalues.mean())
         size, previous = dot(downhill, scaled), size
-        direction = torch.addcmul(scaled, each(going * ratio(size, previous)), direction)
+        direction = descend(scaled, going * ratio(-size, previous), direction, spare=direction)
         pushed = push(direction)
         length = going * ratio(size, squared_norm(pushed) + damping * squared_norm(direction))
-        u = torch.addcmul(u, each(length), direction)
+        u = descend(u, -length, direction, spare=u if step else None)
         going = going & (length * size > enough)
         if going.is_cpu and not torch.compiler.is_compiling() and not going.any():
             break
-        downhill = descend(downhill, length, pull(pushed), length * damping, direction)
+        terms = length, pull(pushed), length * damping, direction
+        downhill = descend(downhill, *terms, spare=downhill)
     return u

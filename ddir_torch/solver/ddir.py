@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..denoisers.median import Median
+from ..kernels.median import removed_by_median
 from ..kernels.vectors import descend, difference, ratio, root, squared_norm
 from .problem import Method, Problem, State
 from .result import RUNNING, Status
@@ -20,6 +21,8 @@ def harmonic(k: int) -> float:
 
 def _noise_in(problem: Problem, state: State) -> tuple[Tensor, Tensor, Tensor]:
     """u − D(u), its squared norm, and the denoiser's next hint."""
+    if type(denoiser := problem.denoiser.function) is Median:
+        return *removed_by_median(state.image, denoiser.size), state.hint
     denoised, hint = problem.denoise(state.image, state.hint)
     spare = denoised if problem.denoiser.is_ours else None
     return *difference(state.image, denoised, spare=spare), hint
@@ -84,7 +87,7 @@ class DDIR(_Published):
         mu, g = self._data_step(problem, state)
         noise, noise_squared, hint = _noise_in(problem, state)  # d = h·noise
         lam = ratio(self.nu0 * state.residual_squared, h * h * noise_squared).clamp(max=self.nu1)
-        u = problem.project(descend(u, mu, g, lam * h, noise))
+        u = problem.project(descend(u, mu, g, lam * h, noise, spare=noise))
         return State(u, *problem.residual(u), mu, lam, hint)
 
     def _verdict(self, problem: Problem, state: State) -> Tensor:
@@ -121,7 +124,7 @@ class ExactDataDDIR(_Published):
         d_norm = h * root(noise_squared)
         denoising = state.memory[0] & (d_norm != 0)
         lam = ratio(self.nu0 * state.residual_squared, d_norm).clamp(max=self.nu1) * denoising
-        u = problem.project(descend(u, mu, g, lam * h, noise))
+        u = problem.project(descend(u, mu, g, lam * h, noise, spare=noise))
         return State(u, *problem.residual(u), mu, lam, hint, (denoising,))
 
     def _verdict(self, problem: Problem, state: State) -> Tensor:

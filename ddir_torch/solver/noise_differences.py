@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..kernels.correlation import separable
+from ..kernels.correlation import Correlation
 from ..kernels.vectors import ratio
 
 LEVELS = 8
@@ -73,7 +73,7 @@ def read_differences(data: Tensor, variances: Tensor) -> Differences:
 def brightness(data: Tensor) -> Tensor:
     """A local mean, so that a sample's own noise hardly sways its weight."""
     taps = data.new_full((1, 1, 5), 0.2)
-    return separable(data, taps, taps, (2, 2, 2, 2), "symmetric")
+    return Correlation((taps, taps), (2, 2, 2, 2), "symmetric")(data)
 
 
 def place(shades: Tensor, darkest: Tensor, brightest: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ def filtered_squares(data: Tensor, variances: Tensor, down: Tensor, across: Tens
 
     def filtered(values: Tensor, power: int) -> Tensor:
         first, second = down[None, None] ** power, across[None, None] ** power
-        return separable(values, first, second, (0, 0, 0, 0), "zeros")
+        return Correlation((first, second))(values)
 
     gain = filtered(variances.clamp(max=_IGNORED), 2)
     squares = filtered(data, 1).square() / gain
