@@ -139,20 +139,26 @@ extern "C" void separable(const real* images, const real* down, i64 downs, const
     for (i64 t = 0; t < wide; t++) offsets[t] = t - left;
     SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
       const i64 plane = task / bands, first = task % bands * ROWS;
+      const i64 at = (plane * out_height + first) * out_width, count = min<i64>(ROWS, out_height - first);
       memcpy(taps, down + plane % downs * tall, tall * sizeof(real));
       for (i64 r = 0; r < tall + ROWS - 1; r++) {
         const i64 y = source(first - top + r, height, mode);
         rows[r] = y < 0 ? zeros + 0 : images + (plane * height + y) * width;
       }
       i64 x = 0;
-      for (; x + 4 * LANES <= width; x += 4 * LANES)
+      for (; x + 4 * LANES <= width; x += 4 * LANES) {
+        // While the arithmetic runs, fetch what the pass across and the next band will touch.
+        UNROLL for (int i = 0; i < 4 * LANES * ROWS; i += LINE) {
+          fetch(rows[tall + ROWS - 2] + width + x * ROWS + i), fetch(out + at + x * ROWS + i);
+          if (data) fetch(data + at + x * ROWS + i);
+        }
         mix_down<4>(rows, taps, tall, band.row(0), band.stride, x, LANES);
+      }
       for (; x < width; x += LANES) {
-        const i64 at = width < LANES ? 0 : min(x, width - LANES);
-        mix_down<1>(rows, taps, tall, band.row(0), band.stride, at, width - at);
+        const i64 from = width < LANES ? 0 : min(x, width - LANES);
+        mix_down<1>(rows, taps, tall, band.row(0), band.stride, from, width - from);
       }
       for (i64 j = 0; j < ROWS; j++) band.fill_margins(j);
-      const i64 at = (plane * out_height + first) * out_width, count = min<i64>(ROWS, out_height - first);
       for (i64 j = 0; j < count; j++)
         mix_across(band.row(j), offsets, across + plane % acrosses * wide, wide, out + at + j * out_width, out_width);
       if (data) partial[task] = subtract(out + at, data + at, out + at, count * out_width);

@@ -22,6 +22,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.autograd import forward_ad
 
 Kernel = Callable[..., None]
@@ -67,9 +68,10 @@ def find(source: str, function: str, *tensors: Tensor, **constants: int) -> Kern
         return None
     dtype = tensors[0].dtype
     for tensor in tensors:
-        if type(tensor) not in _PLAIN or not (
-            tensor.is_cpu and tensor.dtype is dtype and tensor.numel()
-        ):
+        # torch.func's wrappers have no memory of their own, and can outlive their transform.
+        if type(tensor) not in _PLAIN or is_functorch_wrapped_tensor(tensor):
+            return None
+        if not (tensor.is_cpu and tensor.dtype is dtype and tensor.numel()):
             return None
     if dtype not in _C_TYPES:
         return None

@@ -19,7 +19,7 @@ constexpr int REGISTERS = 32;
 #else
 constexpr int REGISTERS = 16;
 #endif
-constexpr int LANES = VECTOR_BYTES / sizeof(real);
+constexpr int LANES = VECTOR_BYTES / sizeof(real), LINE = 64 / sizeof(real);  // of the cache
 
 typedef real Vec __attribute__((vector_size(VECTOR_BYTES)));
 using Ints = decltype(Vec{} < Vec{});
@@ -39,6 +39,7 @@ INLINE i64 whole_vectors(i64 count) { return ceil_div(count, LANES) * LANES; }
 INLINE Vec splat(real value) { return value - Vec{}; }
 INLINE Vec load(const real* from) { Vec v; memcpy(&v, from, sizeof v); return v; }
 INLINE void store(real* to, Vec v) { memcpy(to, &v, sizeof v); }
+INLINE void fetch(const real* soon) { __builtin_prefetch(soon, 0, 2); }  // any address will do
 INLINE void add_to(real* to, Vec v) { store(to, load(to) + v); }
 INLINE Vec magnitude(Vec v) { return Vec(Ints(v) & ~Ints(-Vec{})); }
 

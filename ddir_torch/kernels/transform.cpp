@@ -5,8 +5,7 @@
 
 // Strips and blocks cut across the rows, so the processor does not foresee the next one.
 INLINE void fetch_next(const real* at) {
-  for (int line = 0; line < 2 * VECTOR_BYTES; line += 64)
-    __builtin_prefetch(reinterpret_cast<const char*>(at + 4 * LANES - 1) - line, 0, 2);
+  UNROLL for (int i = 0; i < 2 * LANES; i += LINE) fetch(at + 4 * LANES - 1 - i);
 }
 
 struct Pair { Complex a, b; };

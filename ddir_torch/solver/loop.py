@@ -44,7 +44,7 @@ class Loop:
     limit: int
     stops_early: bool
     observers: Sequence[Observer]
-    in_lockstep: bool  # whether an observer needs every problem at every step
+    in_lockstep: bool  # whether a callback or the operator needs every problem at every step
 
     def run(self, problem: Problem, images: Tensor, everything: Selection) -> Outcome:
         outcome = Outcome(
@@ -57,7 +57,8 @@ class Loop:
         native.keep_freed_memory()
         if images.is_cpu and not self.in_lockstep:
             size = max(_CPU_BLOCK_PIXELS // images[0].numel(), problem.operator._least_block())
-        for block in everything.index.split(size):
+        cuts = list(range(size, len(images) - size // 2, size))  # a short rest joins the last block
+        for block in everything.index.tensor_split(cuts):
             for index, finished in self._solve(
                 problem, images[block], replace(everything, index=block)
             ):
@@ -90,14 +91,11 @@ class Loop:
                     yield selection.index, now
                     return
                 if not all(running):
-                    going, done = (
-                        _rows(running, wanted, status.device) for wanted in (True, False)
-                    )
+                    going = _rows(running, True, status.device)
+                    done = _rows(running, False, status.device)
                     yield selection.index[done], Outcome._make(part[done] for part in now)
-                    state, selection = (
-                        state.select(going),
-                        replace(selection, index=selection.index[going]),
-                    )
+                    state = state.select(going)
+                    selection = replace(selection, index=selection.index[going])
                     problem = whole.select(state.image, selection, to_invert=method._preconditioned)
             work += state.image.numel()
             state = self._step(problem, state, k, work)

@@ -62,6 +62,8 @@ def first_images(
     """The start, as (N, C, H, W), once it is known to give data of the right shape."""
     if initial is None:
         images = _initial_guess(operator, data)
+        if type(operator) is Blur and not data.is_complex():  # its own guess always fits
+            return images
         remedy = "if images and data differ in shape, pass initial= with the images' shape"
     else:
         check_images("initial", initial)
@@ -145,16 +147,13 @@ def noise_level(
 ) -> Noise:
     if delta is not None and std is not None:
         raise ValueError(f"give delta or noise_std, not both (they are {delta} and {std})")
-    name, given = ("delta", delta) if std is None else ("noise_std", std)
-    if given is not None:
-        level = per_problem(name, given, data).reshape(-1).clone()
-        # NaN in a tensor, as from data with NaN, becomes that problem's status.
-        known = level.masked_fill(level.isnan(), 0) if isinstance(given, Tensor) else level
-        for extreme in known.aminmax():
-            check_positive(name, extreme.item(), or_zero=True)
+    if delta is not None:
+        level = _checked_level("delta", delta, data)
+    elif std is not None:
+        level = _checked_level("noise_std", std, data)
     elif method._needs_delta or denoiser.needs_sigma:
         model = fit_noise(operator, data, weights, images)
-        level, name = model.std.reshape(-1), "noise_std"
+        level = model.std.reshape(-1)
         if weights is None and method._preconditioned and not model.is_white:
             weights = model.weights(data)
     else:
@@ -164,9 +163,10 @@ def noise_level(
     samples = torch.full_like(level, data.shape[-3:].numel())
     if weights is not None:
         samples = (weights > 0).flatten(1).sum(1).clamp(min=1).to(level.dtype)
-    norm, deviation = level, level / samples.sqrt()
-    if name == "noise_std":
+    if delta is None:
         norm, deviation = level * samples.sqrt(), level
+    else:
+        norm, deviation = level, level / samples.sqrt()
 
     is_saturated = saturated(as_batch(data)) if method._preconditioned else None
     if is_saturated is not None and isinstance(operator, Blur):
@@ -174,3 +174,12 @@ def noise_level(
         calm = highlight_weights(blur, as_batch(data), is_saturated, deviation)
         weights = calm if weights is None else weights * calm
     return Noise(norm, deviation, weights, is_saturated)
+
+
+def _checked_level(name: str, given: float | Sequence[float] | Tensor, data: Tensor) -> Tensor:
+    level = per_problem(name, given, data).reshape(-1).clone()
+    # NaN in a tensor, as from data with NaN, becomes that problem's status.
+    known = level.masked_fill(level.isnan(), 0) if isinstance(given, Tensor) else level
+    for extreme in known.aminmax():
+        check_positive(name, extreme.item(), or_zero=True)
+    return level
