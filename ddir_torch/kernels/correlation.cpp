@@ -4,6 +4,7 @@
 
 enum Mode { ZEROS, CIRCULAR, SYMMETRIC, REFLECT };
 constexpr int ROWS = VECTOR_BYTES == 64 ? 4 : 2;  // that share their loads in a pass down the columns
+constexpr i64 BAND_ROWS = 64;
 
 // The index that i repeats on an axis of n, or -1 for a zero.
 INLINE i64 source(i64 i, i64 n, i64 mode) {
@@ -17,16 +18,16 @@ INLINE i64 source(i64 i, i64 n, i64 mode) {
 
 // Rows of the image with room for their margins.
 struct Band {
-  i64 width, left, right, stride, *repeats;
+  i64 width, left, right, stride;
+  ScratchOf<i64> repeats;
   Scratch buffer;
 
   Band(i64 rows, i64 width, i64 left, i64 right, i64 mode)
       : width(width), left(left), right(right),
         stride(whole_vectors(left) + whole_vectors(width + right) + 2 * LANES),
-        repeats(new i64[left + right]), buffer(rows * stride) {
+        repeats(left + right), buffer(rows * stride) {
     for (i64 i = 0; i < left + right; i++) repeats[i] = source(place(i), width, mode);
   }
-  ~Band() { delete[] repeats; }
   i64 place(i64 i) const { return i < left ? i - left : width + i - left; }
   real* row(i64 y) const { return buffer + y * stride + whole_vectors(left); }
   void fill_margins(i64 y) const {
@@ -128,43 +129,45 @@ extern "C" void separable(const real* images, const real* down, i64 downs, const
                           i64 acrosses, const real* data, real* out, real* squares, i64 problems,
                           i64 planes, i64 height, i64 width, i64 out_height, i64 out_width,
                           i64 tall, i64 wide, i64 top, i64 left, i64 mode, int threads) {
-  const i64 bands = ceil_div(out_height, ROWS);
+  const i64 bands = ceil_div(out_height, BAND_ROWS);
   Scratch partial(planes * bands);
   PARALLEL {
     Band band(ROWS, width, left, out_width + wide - 1 - left - width, mode);
     Scratch zeros(width), padded_taps(tall + 2 * ROWS);
     real* taps = padded_taps + ROWS;
-    const real** rows = new const real*[tall + ROWS];
-    i64* offsets = new i64[wide];
+    ScratchOf<const real*> sources(BAND_ROWS + tall);
+    ScratchOf<i64> offsets(wide);
     for (i64 t = 0; t < wide; t++) offsets[t] = t - left;
     SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
-      const i64 plane = task / bands, first = task % bands * ROWS;
-      const i64 at = (plane * out_height + first) * out_width, count = min<i64>(ROWS, out_height - first);
+      const i64 plane = task / bands, first = task % bands * BAND_ROWS;
+      const real* row_taps = across + plane % acrosses * wide;
       memcpy(taps, down + plane % downs * tall, tall * sizeof(real));
-      for (i64 r = 0; r < tall + ROWS - 1; r++) {
+      for (i64 r = 0; r < BAND_ROWS + tall; r++) {
         const i64 y = source(first - top + r, height, mode);
-        rows[r] = y < 0 ? zeros + 0 : images + (plane * height + y) * width;
+        sources[r] = y < 0 ? zeros + 0 : images + (plane * height + y) * width;
       }
-      i64 x = 0;
-      for (; x + 4 * LANES <= width; x += 4 * LANES) {
-        // While the arithmetic runs, fetch what the pass across and the next band will touch.
-        UNROLL for (int i = 0; i < 4 * LANES * ROWS; i += LINE) {
-          fetch(rows[tall + ROWS - 2] + width + x * ROWS + i), fetch(out + at + x * ROWS + i);
-          if (data) fetch(data + at + x * ROWS + i);
+      for (i64 y = first; y < min(first + BAND_ROWS, out_height); y += ROWS) {
+        const real* const* rows = sources + (y - first);
+        const i64 at = (plane * out_height + y) * out_width, count = min<i64>(ROWS, out_height - y);
+        i64 x = 0;
+        for (; x + 4 * LANES <= width; x += 4 * LANES) {
+          // While the arithmetic runs, fetch what the pass across and the next rows will touch.
+          UNROLL for (int i = 0; i < 4 * LANES * ROWS; i += LINE) {
+            fetch(rows[tall + ROWS - 1] + x * ROWS + i), fetch(out + at + x * ROWS + i);
+            if (data) fetch(data + at + x * ROWS + i);
+          }
+          mix_down<4>(rows, taps, tall, band.row(0), band.stride, x, LANES);
         }
-        mix_down<4>(rows, taps, tall, band.row(0), band.stride, x, LANES);
+        for (; x < width; x += LANES) {
+          const i64 from = width < LANES ? 0 : min(x, width - LANES);
+          mix_down<1>(rows, taps, tall, band.row(0), band.stride, from, width - from);
+        }
+        for (i64 j = 0; j < ROWS; j++) band.fill_margins(j);
+        for (i64 j = 0; j < count; j++)
+          mix_across(band.row(j), offsets, row_taps, wide, out + at + j * out_width, out_width);
+        if (data) partial[task] += subtract(out + at, data + at, out + at, count * out_width);
       }
-      for (; x < width; x += LANES) {
-        const i64 from = width < LANES ? 0 : min(x, width - LANES);
-        mix_down<1>(rows, taps, tall, band.row(0), band.stride, from, width - from);
-      }
-      for (i64 j = 0; j < ROWS; j++) band.fill_margins(j);
-      for (i64 j = 0; j < count; j++)
-        mix_across(band.row(j), offsets, across + plane % acrosses * wide, wide, out + at + j * out_width, out_width);
-      if (data) partial[task] = subtract(out + at, data + at, out + at, count * out_width);
     }
-    delete[] rows;
-    delete[] offsets;
   }
   if (data) add_up(partial, squares, problems, planes / problems * bands);
 }
@@ -173,13 +176,12 @@ extern "C" void separable(const real* images, const real* down, i64 downs, const
 extern "C" void direct(const real* images, const real* filters, i64 sets, const real* data, real* out,
                        real* squares, i64 problems, i64 planes, i64 height, i64 width, i64 out_height,
                        i64 out_width, i64 tall, i64 wide, i64 top, i64 left, i64 mode, int threads) {
-  constexpr i64 BAND_ROWS = 64;
   const i64 bands = ceil_div(out_height, BAND_ROWS);
   Scratch partial(planes * bands);
   PARALLEL {
     Band band(BAND_ROWS + tall - 1, width, left, out_width + wide - 1 - left - width, mode);
     Scratch taps(tall * wide);
-    i64* offsets = new i64[tall * wide];
+    ScratchOf<i64> offsets(tall * wide);
     SHARED_LOOP for (i64 task = 0; task < planes * bands; task++) {
       const i64 plane = task / bands, first = task % bands * BAND_ROWS;
       const i64 rows = min(BAND_ROWS, out_height - first);
@@ -199,7 +201,6 @@ extern "C" void direct(const real* images, const real* filters, i64 sets, const 
       for (i64 r = 0; r < rows; r++) mix(band.row(r), offsets, taps, count, out + at + r * out_width, out_width);
       if (data) partial[task] = subtract(out + at, data + at, out + at, rows * out_width);
     }
-    delete[] offsets;
   }
   if (data) add_up(partial, squares, problems, planes / problems * bands);
 }
