@@ -132,6 +132,39 @@ def test_each_psf_of_a_batch_gets_the_data_step_it_would_get_alone():
         )
 
 
+class DimmedBlur(ddir.Blur):
+    def forward(self, images):
+        return super().forward(images) / 2
+
+    def adjoint(self, data):
+        return super().adjoint(data) / 2
+
+
+def test_a_subclass_of_blur_is_solved_as_its_own_model():
+    dimmed = DimmedBlur(GAUSSIAN)
+    data, delta = measure(dimmed, CAMERA)
+    expected = score(ddir.Blur(GAUSSIAN / 2), data, CAMERA, delta=delta)
+    assert score(dimmed, data, CAMERA, delta=delta) == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("bounds", [None, (0.1, 0.7)])
+@pytest.mark.parametrize("asymmetry", [0, 5e-6])
+def test_the_reported_residual_is_that_of_the_result(asymmetry, bounds):
+    psf = GAUSSIAN.clone()
+    psf[5, 6] += asymmetry
+    blur = ddir.Blur(psf)
+    data, delta = measure(blur, CAMERA.double(), 1e-4)
+    result = ddir.reconstruct(blur, data, delta=delta, bounds=bounds, iterations=5)
+    torch.testing.assert_close(result.residual_norm, (blur(result.image) - data).norm())
+
+
+def test_the_quick_tv_setting_is_near_its_end_after_six_steps():
+    blur, tv = BLURS["fft"], ddir.TotalVariation(iterations=2, warm_start=True)
+    data, _ = measure(blur, CAMERA)
+    early, late = (score(blur, data, CAMERA, denoiser=tv, iterations=n) for n in (6, 40))
+    assert early > late - 0.2 > ddir.psnr(data, CAMERA) + 4
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (1, 40), (3, 2), (17, 19)])
 @pytest.mark.parametrize("boundary", ["symmetric", "circular", "zeros", "open"])
 def test_small_and_odd_images_come_back_finite(shape, boundary):
