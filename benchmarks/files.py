@@ -1,6 +1,6 @@
 """Time and peak memory of the whole `ddir` command, each run in a process of its own.
 
-python -m benchmarks.files [PART...] [--device cuda] [--small]
+python -m benchmarks.files [PART...] [--device cuda] [--small] [--baseline CHECKOUT]
 """
 
 import argparse
@@ -61,14 +61,12 @@ def photograph(height: int, width: int, colour: bool = False, seed: int = 0) -> 
 
 
 class Benchmark:
-    def __init__(self, folder: Path, device: str, shrink: int) -> None:
-        self.folder, self.device, self.shrink = folder, device, shrink
+    def __init__(self, folder: Path, device: str, shrink: int, baseline: Path | None) -> None:
+        self.folder, self.device, self.shrink, self.baseline = folder, device, shrink, baseline
 
-    def deblur(self, source: Path) -> Cost:
-        output = tempfile.mkdtemp(dir=self.folder)
-        return measure(
-            *DDIR, "deblur", source, "-o", output, "--sigma", SIGMA, "--device", self.device
-        )
+    def deblur(self, source: Path, environment: dict[str, str] | None = None) -> Cost:
+        options = "-o", tempfile.mkdtemp(dir=self.folder), "--sigma", SIGMA, "--device", self.device
+        return measure(*DDIR, "deblur", source, *options, environment=environment)
 
     def one_file(
         self, name: str, height: int, width: int, colour: bool = False
@@ -92,7 +90,13 @@ class Benchmark:
         yield "`ddir demo`, again", min(map(demo_with, caches))
 
     def megapixel(self) -> Rows:
-        yield min(self.one_file("megapixel.png", 1000, 1000) for _ in range(3))
+        name, path = self.one_file("megapixel.png", 1000, 1000)[0], self.folder / "megapixel.png"
+        versions: dict[str, dict[str, str]] = {name: {}}
+        if self.baseline:
+            there = {"PYTHONPATH": str(self.baseline.resolve()), "PYTHONSAFEPATH": "1"}
+            versions["the same, with the baseline"] = there
+        rounds = [[self.deblur(path, version) for version in versions.values()] for _ in range(5)]
+        yield from zip(versions, map(min, zip(*rounds, strict=True)), strict=True)
 
     def files(self) -> Rows:
         side = 256 // self.shrink
@@ -131,12 +135,15 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--small", action="store_true", help="tiny inputs, to check the script")
+    parser.add_argument("--baseline", type=Path, help="another checkout, to race in megapixel")
     asked = parser.parse_args()
+    if asked.baseline and not (asked.baseline / "ddir_torch").is_dir():
+        parser.error(f"{asked.baseline} is no checkout: it has no folder ddir_torch")
     if unknown := set(asked.parts) - set(PARTS):
         parser.error(f"unknown part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
     print("| part | work | seconds | peak host memory, GB |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        benchmark = Benchmark(Path(folder), asked.device, 16 if asked.small else 1)
+        benchmark = Benchmark(Path(folder), asked.device, 16 if asked.small else 1, asked.baseline)
         benchmark.one_file("warm-up.png", 512, 512)  # compiles the kernels
         for part in asked.parts or PARTS:
             for work, cost in PARTS[part](benchmark):

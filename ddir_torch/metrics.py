@@ -72,10 +72,8 @@ def ssim(image: Tensor, truth: Tensor, data_range: float | Tensor = 1.0) -> Tens
     mean = Correlation((taps, taps))
     mean_x, mean_y, unbiased = mean(x), mean(y), _WINDOW**2 / (_WINDOW**2 - 1)
     cross, squares = mean_x * mean_y, mean_x**2 + mean_y**2
-    covariance, variances = (
-        unbiased * (mean(x * y) - cross),
-        unbiased * (mean(x**2 + y**2) - squares),
-    )
+    covariance = unbiased * (mean(x * y) - cross)
+    variances = unbiased * (mean(x**2 + y**2) - squares)
     brightness = (2 * cross + 0.01**2) / (squares + 0.01**2)
     structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
     return (brightness * structure).mean((1, 2, 3)).view(image.shape[:-3]).to(image.dtype)

@@ -151,12 +151,12 @@ def test_the_host_polls_only_now_and_then(method, interval):
 @pytest.mark.parametrize(
     ("method", "launches", "images_moved"),
     [
-        ("ddir", 111, 136),
+        ("ddir", 109, 136),
         ("ddir tv", 129, 215),
-        ("ddir tnrd", 140, 1225),
-        ("exact", 118, 136),
+        ("ddir tnrd", 135, 1225),
+        ("exact", 113, 136),
         ("pnp", 119, 212),
-        ("default", 375, 5900),
+        ("default", 357, 5900),
     ],
 )
 def test_launches_and_bytes_of_a_step_do_not_creep_up(method, launches, images_moved):

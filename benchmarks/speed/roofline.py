@@ -1,6 +1,7 @@
 """How far each hot CPU kernel is from this machine's bandwidth and its multiply-add peak."""
 
 import ctypes
+import math
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -9,20 +10,20 @@ from pathlib import Path
 import torch
 
 import ddir_torch as ddir
-from ddir_torch.kernels import diffusion, native, vectors
+from ddir_torch.kernels import diffusion, native, transform, vectors
+from ddir_torch.kernels.correlation import Correlation
 
-from .timing import SIGMA, Setup, duration, table
+from .timing import Setup, duration, table
 
 
 def hot_kernels(setup: Setup) -> str:
     if setup.device.type != "cpu":
         return "The roofline is skipped: it is about the CPU kernels."
     u, x, y = setup.photographs(12, setup.size(256)).split(4)
-    scalars, blur, tv = (
-        torch.rand(4),
-        ddir.Blur(ddir.gaussian_psf(SIGMA).float()),
-        ddir.TotalVariation(),
-    )
+    scalars, tv, taps = torch.rand(4), ddir.TotalVariation(), torch.rand(1, 1, 13)
+    blur = Correlation((taps, taps), (6, 6, 6, 6), "symmetric")
+    target = transform.forward(x, cosine=False)
+    fit = partial(transform.fit, u, target[:1] / x[0].numel(), target, scalars, cosine=False)
     filters, tables = torch.randn(24, 5, 5), torch.randn(4, 24, 32)
     scanner = ddir.Radon(u.shape[-1], range(0, 180, 2))
     slices = setup.photographs(16, u.shape[-1])
@@ -34,6 +35,7 @@ def hot_kernels(setup: Setup) -> str:
         ("difference and its norm", partial(vectors.difference, u, x), 3, 3),
         ("update", partial(vectors.descend, u, scalars, x, scalars, y), 4, 4),
         ("blur, 13 + 13 taps", partial(blur, u), 2 * 26, 2),
+        ("data step by FFT", fit, 5 * math.log2(u[0].numel()) + 12, 3),
         ("median", partial(ddir.Median(), u), 18, 2),
         (f"TV prox, {tv.iterations} iterations", partial(tv.prox, u, 0.2), 24 * tv.iterations, 2),
         ("TNRD stage", partial(diffusion.diffuse, u[:, 0], filters, tables), 24 * (100 + 10), 2),

@@ -36,7 +36,7 @@ class Denoiser:
         if type(function) is TNRD and function.filters.device != images.device:
             function = _on_device(function, images.device)
         inner = _unwrapped(function)
-        second = _second_parameter(inner)
+        second = next(iter(positional_parameters(inner)[1:]), None)
         # deepinv's denoisers all want σ, though some give it a default and some then ignore it.
         is_deepinv = any(kind.__module__.startswith("deepinv") for kind in type(inner).__mro__)
         needs = second is not None and (second.default is second.empty or is_deepinv)
@@ -105,12 +105,10 @@ def _unwrapped(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return function if inner is None else _unwrapped(inner)
 
 
-def _second_parameter(function: Callable[..., Tensor]) -> inspect.Parameter | None:
+def positional_parameters(function: Callable[..., Tensor]) -> list[inspect.Parameter]:
+    function = function.forward if isinstance(function, nn.Module) else function
     try:
-        signature = inspect.signature(
-            function.forward if isinstance(function, nn.Module) else function
-        )
+        parameters = inspect.signature(function).parameters.values()
     except ValueError:  # built in
-        return None
-    positional = [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return positional[1] if len(positional) > 1 else None
+        return []
+    return [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..denoisers.foreign import positional_parameters
 from ..operators.base import Map
 from ..solver.noise import estimate_noise
 from ..solver.problem import Method
@@ -45,7 +46,7 @@ def as_runner(name: str, entry: Entry) -> Runner:
             f"methods[{name!r}] must be a method such as DDIR(), a denoiser such as Median(), a "
             f"dict of reconstruct's keywords or a function (operator, data, delta), not {entry!r}"
         )
-    parameters = _positional_parameters(entry)
+    parameters = positional_parameters(entry)
     required = sum(p.default is p.empty for p in parameters)
     if required >= 3 or (parameters and parameters[0].name == "operator"):
         return partial(_call_baseline, name, entry, len(parameters) > 2)
@@ -86,13 +87,3 @@ def _call_baseline(
             "convert an array with torch.as_tensor"
         )
     return Baseline(image.to(data.device), delta)
-
-
-def _positional_parameters(function: Callable[..., Tensor]) -> list[inspect.Parameter]:
-    try:
-        signature = inspect.signature(
-            function.forward if isinstance(function, nn.Module) else function
-        )
-    except ValueError:  # built in
-        return []
-    return [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]

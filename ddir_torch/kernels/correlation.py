@@ -1,4 +1,4 @@
-"""Three ways to pad images (N, C, H, W) and correlate them with taps (N or 1, C or 1, ...)."""
+"""Filters for images (N, C, H, W), with taps (N or 1, C or 1, ...): direct, separable or by FFT."""
 
 import functools
 from dataclasses import dataclass

@@ -15,24 +15,10 @@ from ..operators.base import LinearOperator
 from .data_step import data_step, mean_gain
 from .problem import Method, Problem, State
 from .result import RUNNING, Status
+from .schedule import Schedule, schedule_for
 
-
-class Schedule(NamedTuple):
-    """How σ falls. It is relative to the contrast, and ends at `last` times the noise's root."""
-
-    first: float
-    last: float
-    clean_rate: float  # clean data rewards a slow fall
-    noisy_rate: float
-    settled_change: float  # of σ
-
-
-# Picked on crops of training photographs and on random shapes.
-_LEARNED = Schedule(0.3, 0.075, 0.82, 0.7, 0.2)
-_FIXED = Schedule(0.06, 0.06, 0.8, 0.8, 0.2)  # for a denoiser that ignores σ
-_TV = Schedule(0.15, 0.21, 0.75, 0.45, 0.02)
-_NOISY = 0.27  # the noise's root from which on data counts as noisy
-_LEAST_SIGMA, _FULL_FIXED_SIGMA, _FULL_TV_SIGMA = 3e-4, 0.1, 0.027
+# Picked on crops of training photographs and on random shapes. σ is relative to the contrast.
+_FULL_FIXED_SIGMA, _FULL_TV_SIGMA = 0.1, 0.027
 _PRIOR_WEIGHT = 0.4
 _EASY_LOAD = 0.45  # what the denoiser may remove, in units of σ, before the data step is reined in
 _RESIDUAL_SHARE = 0.7  # a residual above δ / this is taken for noise
@@ -65,8 +51,7 @@ class PreconditionedDDIR(Method):
     The rate ρ is between 0.7, for noisy data, and 0.82. s is the noise's deviation, or that of the
     residual while it is well above δ. The brake b is 1 until the denoiser has more to remove than
     suits σ. A problem stops once σ is at its last value and u has settled, and has converged if
-    then ‖r‖ ≤ 1.3δ.
-    In the history, `mu` is α and `lam` is σ.
+    then ‖r‖ ≤ 1.3δ. In the history, `mu` is α and `lam` is σ.
 
     Args:
         sharpness: from −1 (smoother) to 1 (sharper, with more noise).
@@ -87,34 +72,31 @@ class PreconditionedDDIR(Method):
 
     def _start(self, problem: Problem, image: Tensor) -> State:
         """One data step from the guess, which shows the image's scale."""
-        first = _schedule(problem).first
+        first = schedule_for(problem.denoiser).first
         guess, residual_squared = _rescaled(problem, problem.project(image))
-        gain = mean_gain(problem, guess)
-        alpha = self._damping(
-            _noise(problem, residual_squared), first * self._contrast(guess), gain
-        )
+        noise, gain = _noise(problem, residual_squared), mean_gain(problem, guess)
+        alpha = self._damping(noise, first * self._contrast(guess), gain)
         u, residual_squared = data_step(problem, guess, guess, alpha, gain)
 
         contrast = self._contrast(u)
         span = torch.maximum(u.amax((1, 2, 3)) - u.amin((1, 2, 3)), contrast)
         tau = _TAU * 2 ** max(-self.sharpness, 0)  # a smoother image fits the data less closely
         allowed = (tau * problem.delta) ** 2 + _ROUNDING**2 * squared_norm(problem.data)
-        count = torch.zeros_like(gain, dtype=torch.long)
-        fixed = contrast, span, gain, allowed
-        memory = Memory(
-            u, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING, *fixed
-        )
+        count, carry = torch.zeros_like(gain, dtype=torch.long), torch.ones_like(gain)
+        changing = u, torch.zeros_like(u), carry, count, count + RUNNING
+        memory = Memory(*changing, contrast, span, gain, allowed)
         hint, nothing = problem.denoiser.first_hint(u), u.new_empty(len(u), 0)
         return State(u, nothing, residual_squared, alpha, first * contrast, hint, memory)
 
     def _step(self, problem: Problem, state: State, h: Tensor) -> State:
-        memory, schedule = state.memory, _schedule(problem)
+        memory, schedule = state.memory, schedule_for(problem.denoiser)
         noisy = torch.addcmul(state.image, each(memory.carry), memory.removed)
         z, hint = _denoise(problem, noisy, state)
         removed, removed_squared = difference(noisy, z, spare=noisy)
 
         noise = _noise(problem, state.residual_squared)
-        last, rate = _descent(schedule, noise, memory)
+        last, rate = schedule.descent(noise / memory.gain.sqrt() / memory.contrast)
+        last = last * memory.contrast
         sigma = last.clamp(rate * state.lam, state.lam)
         alpha, carry = self._damping(noise, sigma, memory.gain), (sigma / state.lam) ** 2
         # Noise that slips past a learned denoiser is taken for detail. TV is convex, and forgets.
@@ -192,18 +174,6 @@ def _noise(problem: Problem, residual_squared: Tensor) -> Tensor:
 
 def _pixels(images: Tensor) -> int:
     return math.prod(images.shape[1:])
-
-
-def _descent(schedule: Schedule, noise: Tensor, memory: Memory) -> tuple[Tensor, Tensor]:
-    """The last σ, and the rate at which σ falls to it."""
-    level = root(noise / memory.gain.sqrt() / memory.contrast)
-    slope = (schedule.noisy_rate - schedule.clean_rate) / _NOISY
-    rate = (schedule.clean_rate + slope * level).clamp(min=schedule.noisy_rate)
-    return (schedule.last * level).clamp(min=_LEAST_SIGMA) * memory.contrast, rate
-
-
-def _schedule(problem: Problem) -> Schedule:
-    return _TV if problem.denoiser.is_tv else _LEARNED if problem.denoiser.heeds_sigma else _FIXED
 
 
 def _denoise(problem: Problem, noisy: Tensor, state: State) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..checks import check_count
 from ..denoisers.tnrd import SIGMA_RANGE, TNRD, run_stages
+from ..io.atomic import atomic_write
 from .model import LearnedWeights
 from .shapes import draw_shapes
 
@@ -129,9 +130,8 @@ def _save(
     for name, parameter in model.named_parameters():
         tensors |= {f"{name}.{key}": value for key, value in optimizer.state[parameter].items()}
     metadata = _CHECKPOINT | {"settings": json.dumps(settings), "step": str(step)}
-    partial = path.with_name(path.name + ".partial")
-    safetensors.torch.save_file(tensors, partial, metadata)
-    partial.replace(path)
+    with atomic_write(path) as file:
+        file.write(safetensors.torch.save(tensors, metadata))
 
 
 def _resume(
