@@ -1,5 +1,6 @@
 """The `ddir` command. Its modules import torch inside their functions, so that help is quick."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -34,6 +35,8 @@ app.command()(train)
 
 def run() -> NoReturn:
     """`main`, for a process of its own."""
+    statuses: list[int] = []
+    atexit.register(_leave_quickly, statuses)  # first, so that it runs after the other handlers
     # Torch makes many lasting objects. Scanning them for garbage, during the import and again
     # at the exit, would take a third as long as the import itself.
     if sys.argv[1:] and not {"-h", "--help"} & set(sys.argv):
@@ -44,7 +47,16 @@ def run() -> NoReturn:
             sys.exit(130)
         gc.freeze()
         gc.enable()
-    sys.exit(main())
+    statuses.append(main())
+    sys.exit(statuses[0])
+
+
+def _leave_quickly(statuses: list[int]) -> None:
+    """After a command that ran to its end, spare it torch's teardown, which only frees memory."""
+    if statuses:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+        os._exit(statuses[0])
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

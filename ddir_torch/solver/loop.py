@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..kernels import fusion, native
+from ..kernels import fusion
 from ..kernels.vectors import each
 from ..operators.selection import Selection
 from .problem import Method, Problem, State
@@ -54,7 +54,6 @@ class Loop:
             torch.empty_like(everything.index),
         )
         size = len(images)
-        native.keep_freed_memory()
         if images.is_cpu and not self.in_lockstep:
             size = max(_CPU_BLOCK_PIXELS // images[0].numel(), problem.operator._least_block())
         cuts = list(range(size, len(images) - size // 2, size))  # a short rest joins the last block

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..checks import check_count, check_images
 from ..denoisers.foreign import Denoiser
+from ..kernels.native import keep_freed_memory
 from ..kernels.precision import full_precision
 from ..kernels.vectors import root
 from ..operators.base import Map
@@ -78,6 +79,7 @@ def reconstruct(
         stack.enter_context(torch.set_grad_enabled(tracks_gradients))
         stack.enter_context(full_precision(data.device))
 
+        keep_freed_memory()
         measured, weights = setup.working_data(data, weights)
         everything = Selection.all_of(data)
         images = setup.first_images(model, measured, initial, everything)
