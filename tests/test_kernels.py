@@ -185,6 +185,18 @@ def test_padding_equals_numpys_and_folding_is_its_adjoint(shape, mode):
 TRANSFORMED = [*SHAPES, (1, 2, 2), (3, 64, 32), (5, 30, 50), (1, 126, 251)]
 
 
+@pytest.fixture
+def scipys_fft(monkeypatch):
+    """As a reference, torch's is too coarse: with AVX-512 it errs by 66 ε at length 531."""
+
+    def through_scipy(name, x, *size):
+        return torch.from_numpy(getattr(fft, name)(x.numpy(), *size))
+
+    for name in ("rfft", "irfft", "rfft2", "irfft2"):
+        monkeypatch.setattr(torch.fft, name, partial(through_scipy, name))
+
+
+@pytest.mark.usefixtures("scipys_fft")
 @pytest.mark.parametrize("cosine", [False, True])
 @pytest.mark.parametrize("shape", TRANSFORMED)
 def test_transform(compare, shape, cosine, dtype):
