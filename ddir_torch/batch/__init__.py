@@ -2,6 +2,7 @@
 
 from ddir_torch.batch.report import FileReport
 from ddir_torch.batch.run import reconstruct_files
-from ddir_torch.batch.settings import Deblurring, Tomography
+from ddir_torch.batch.settings import Deblurring
+from ddir_torch.batch.tomography_settings import Tomography
 
 __all__ = ["Deblurring", "FileReport", "Tomography", "reconstruct_files"]

@@ -20,8 +20,9 @@ from ddir_torch.batch.outputs import Outputs, is_disk_full
 from ddir_torch.batch.pipeline import Pipeline
 from ddir_torch.batch.ranks import Ranks
 from ddir_torch.batch.report import FileReport
-from ddir_torch.batch.settings import Deblurring, Location, SolverOptions, Tomography, describe
+from ddir_torch.batch.settings import Deblurring, Location, SolverOptions, describe
 from ddir_torch.batch.task import Solver, Task
+from ddir_torch.batch.tomography_settings import Tomography
 from ddir_torch.io import MAX_PIXELS
 
 

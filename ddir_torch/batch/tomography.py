@@ -14,7 +14,7 @@ import torch
 import ddir_torch as ddir
 from ddir_torch.batch import sinograms
 from ddir_torch.batch.report import DIRECT
-from ddir_torch.batch.settings import Tomography, describe
+from ddir_torch.batch.settings import describe
 from ddir_torch.batch.task import (
     Problem,
     Solution,
@@ -23,6 +23,7 @@ from ddir_torch.batch.task import (
     float32_unit,
     nearest_power_of_two,
 )
+from ddir_torch.batch.tomography_settings import Tomography
 from ddir_torch.io import exchange, images
 from ddir_torch.io.header import Header
 from ddir_torch.operators.rotation_axis import find_rotation_axis
