@@ -2,9 +2,39 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+
+from ddir_torch.io.tone import ToneCurve
+from ddir_torch.io.units import MICROMETRES_PER_INCH
+
+_FINEST_PRINT_DPI = 1200
+
+
+class VoxelSize(NamedTuple):
+    """In micrometres; None along an axis of which the file says nothing."""
+
+    z: float | None = None
+    y: float | None = None
+    x: float | None = None
+
+    @classmethod
+    def from_dpi(cls, dpi: tuple[float, float] | None) -> "VoxelSize":
+        """A resolution measures the specimen only where it is too fine for a screen or a print."""
+        if dpi is None or min(dpi) <= _FINEST_PRINT_DPI:
+            return cls()
+        return cls(None, MICROMETRES_PER_INCH / dpi[1], MICROMETRES_PER_INCH / dpi[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Quantisation:
+    """What a JPEG's compression rounded away, for each component: Y, or Y, Cb and Cr."""
+
+    # (components, 8, 8): the step of each orthonormal DCT coefficient, in 8-bit levels, by
+    # vertical and horizontal frequency.
+    tables: np.ndarray
+    subsampling: tuple[tuple[int, int], ...]  # the rows and columns of pixels that a sample covers
 
 
 @dataclass(frozen=True)
@@ -17,13 +47,33 @@ class Header:
     colours: int = 1
     extras: int = 0  # samples after the colours, such as alpha
     stack_shape: tuple[int, ...] = ()
+    # A letter for each axis of the stack: T (time), Z (depth), C (channel) or Q (not stated).
+    stack_axes: str = ""
+    bits: int | None = None  # of a sample, where the file packs fewer than its type has
     planar: bool = False  # stored sample by sample, as tifffile saves 3 or 4 pages unless told
     model: Literal["grey", "inverted grey", "rgb", "cmyk"] = "grey"
     dpi: tuple[float, float] | None = None  # along x and y
+    voxel_size: VoxelSize = field(default_factory=VoxelSize)
+    tone: ToneCurve | None = None  # None: linear, untagged or scientific
+    quantisation: Quantisation | None = None
     icc_profile: bytes | None = None
     exif: bytes | None = None
+    xmp: bytes | None = None
     # By format name: details that only a file of the same format can carry on.
     native: dict[str, Any] = field(default_factory=dict)
+    native_contents: tuple[str, ...] = ()  # those that a user would miss, in words
+    unread: tuple[str, ...] = ()  # what no output carries on, in words
+
+    def __post_init__(self) -> None:
+        if len(self.stack_axes) != len(self.stack_shape):
+            object.__setattr__(self, "stack_axes", "Q" * len(self.stack_shape))
+
+    @property
+    def full_scale(self) -> float:
+        """The value of white: 255, 4095, 65535, or 1 for floats."""
+        if self.dtype.kind == "f":
+            return 1.0
+        return float(2**self.bits - 1 if self.bits else np.iinfo(self.dtype).max)
 
     @property
     def samples(self) -> int:

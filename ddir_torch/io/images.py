@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ddir_torch.extras import MissingExtraError
 from ddir_torch.io.header import Header
 
 FORMAT_OF_SUFFIX = {
@@ -18,12 +19,16 @@ FORMAT_OF_SUFFIX = {
     ".tif": "tiff",
     ".tiff": "tiff",
     ".npy": "npy",
+    ".fits": "fits",
+    ".fit": "fits",
+    ".fts": "fits",
 }
 _SIGNATURES = {
     "png": (b"\x89PNG",),
     "jpeg": (b"\xff\xd8\xff",),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "npy": (b"\x93NUMPY",),
+    "fits": (b"SIMPLE  ",),
 }
 
 
@@ -72,7 +77,7 @@ def decoding() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        ours = type(error) is ValueError or isinstance(error, MemoryError)
+        ours = type(error) is ValueError or isinstance(error, MemoryError | MissingExtraError)
         if ours or (isinstance(error, OSError) and error.errno):
             raise
         raise ValueError(f"is cut short or damaged ({error})") from error
@@ -85,7 +90,7 @@ def _reader(path: Path) -> ModuleType:
     for name, signatures in _SIGNATURES.items():
         if start.startswith(signatures):
             return _format(name)
-    raise ValueError("is not a PNG, JPEG, TIFF or .npy file" if start else "is empty")
+    raise ValueError("is not a PNG, JPEG, TIFF, FITS or .npy file" if start else "is empty")
 
 
 def _writer(path: Path) -> ModuleType:

@@ -1,6 +1,7 @@
 """JPEG, through Pillow."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -9,7 +10,7 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from ddir_torch.io import exif
-from ddir_torch.io.header import Header
+from ddir_torch.io.header import Header, Quantisation
 
 _MODELS: dict[str, Any] = {"L": "grey", "RGB": "rgb", "CMYK": "cmyk"}
 _MODES = {("grey", 1): "L", ("rgb", 3): "RGB", ("cmyk", 4): "CMYK"}
@@ -27,7 +28,9 @@ def read_header(path: Path) -> Header:
             dpi=image.info.get("dpi"),
             icc_profile=image.info.get("icc_profile"),
             exif=image.info.get("exif"),
+            quantisation=_quantisation(image),
         )
+    header = replace(header, tone=exif.tone_curve(header, is_photograph=True))
     return exif.upright_header(header)
 
 
@@ -49,3 +52,12 @@ def write(file: BinaryIO, header: Header, pages: Iterator[np.ndarray]) -> None:
     metadata = {"dpi": header.dpi, "icc_profile": header.icc_profile, "exif": header.exif}
     present: dict[str, Any] = {name: value for name, value in metadata.items() if value}
     image.save(file, "JPEG", quality=98, subsampling=0, **present)
+
+
+def _quantisation(image: JpegImageFile) -> Quantisation | None:
+    _, across, down, numbers = zip(*image.layer, strict=True)
+    if not set(numbers) <= set(image.quantization):  # lossless, or tables after the first scan
+        return None
+    tables = np.array([image.quantization[number] for number in numbers], float)
+    subsampling = ((max(down) // y, max(across) // x) for y, x in zip(down, across, strict=True))
+    return Quantisation(tables.reshape(-1, 8, 8), tuple(subsampling))

@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,7 +11,7 @@ import imagecodecs
 import numpy as np
 from PIL.PngImagePlugin import PngImageFile
 
-from ddir_torch.io import exif
+from ddir_torch.io import exif, tone
 from ddir_torch.io.header import Header
 
 _END_OF_IHDR = 33
@@ -40,7 +41,7 @@ def read_header(path: Path) -> Header:
         )
     if header.dpi:
         del header.native["png"][b"pHYs"]  # written from dpi, which turns with the picture
-    return exif.upright_header(header)
+    return exif.upright_header(replace(header, tone=_tone_curve(header)))
 
 
 def read_pages(path: Path, header: Header, indices: Sequence[int]) -> Iterator[np.ndarray]:
@@ -70,6 +71,18 @@ def write(file: BinaryIO, header: Header, pages: Iterator[np.ndarray]) -> None:
         checksum = zlib.crc32(kind + body)
         file.write(struct.pack(">I", len(body)) + kind + body + struct.pack(">I", checksum))
     file.write(encoded[_END_OF_IHDR:])
+
+
+def _tone_curve(header: Header) -> tone.ToneCurve | None:
+    """From the first chunk present, in the PNG standard's order of precedence."""
+    chunks = header.native["png"]
+    if len(chunks.get(b"cICP", b"")) == 4:
+        return tone.video_curve(chunks[b"cICP"][1], "its cICP chunk")
+    if not header.icc_profile and b"sRGB" in chunks:
+        return tone.srgb("its sRGB chunk")
+    if not header.icc_profile and (exponent := int.from_bytes(chunks.get(b"gAMA", b""))):
+        return tone.power_law(100_000 / exponent, "its gAMA chunk")
+    return exif.tone_curve(header, is_photograph=header.dtype == np.uint8)
 
 
 def _kept_chunks(file: BinaryIO) -> dict[bytes, bytes]:

@@ -5,14 +5,22 @@ from pathlib import Path
 import numpy as np
 
 from ddir_torch.io import images
+from ddir_torch.io.header import VoxelSize
 from ddir_torch.io.text import counts_up, read_table
 
 
 def read_psf(path: Path, name: str | None, max_pixels: int) -> tuple[np.ndarray, list[str]]:
-    """The values as stored, and notes on how they were read. `name` picks a MATLAB array."""
+    """The values as stored, and notes on how they were read. `name` picks a MATLAB array.
+
+    Rows and columns are the last two axes; `read_psf_axes` says what any others are.
+    """
     suffix = path.suffix.lower()
     if suffix == ".mat":
-        return _from_matlab(path, name), []
+        array = _from_matlab(path, name)
+        if array.ndim == 2:
+            return array, []
+        pages_first = array.transpose(*range(array.ndim - 1, 1, -1), 0, 1)
+        return pages_first, ["took its third axis for the planes, as MATLAB does"]
     if name is not None:
         raise ValueError(f"is not a .mat file, so it has no array named {name!r}")
     if suffix == ".npy":
@@ -23,15 +31,35 @@ def read_psf(path: Path, name: str | None, max_pixels: int) -> tuple[np.ndarray,
     return _from_image(path, max_pixels) if suffix in images.FORMAT_OF_SUFFIX else _from_text(path)
 
 
+def read_psf_axes(path: Path, ndim: int) -> tuple[str, VoxelSize]:
+    """The names of the axes that `read_psf` gave, such as "CZYX", and the voxel size.
+
+    Q is an axis that the file does not name.
+    """
+    if ndim < 2 or path.suffix.lower() not in images.FORMAT_OF_SUFFIX.keys() - {".npy"}:
+        return "YX".rjust(ndim, "Q"), VoxelSize()
+    header = images.read_header(path)
+    sizes = zip(header.stack_axes, header.stack_shape, strict=True)
+    named = "".join(axis for axis, size in sizes if size > 1)
+    return named.ljust(ndim - 2, "Q") + "YX", header.voxel_size
+
+
 def _from_image(path: Path, max_pixels: int) -> tuple[np.ndarray, list[str]]:
     header = images.read_header(path)
     images.check_pixel_limit(header.height, header.width, max_pixels)
-    if header.page_count > 1:
-        raise ValueError(f"has {header.page_count} pages, but a PSF is one 2-D image")
-    [page] = images.read_pages(path, header, [0])
-    colours = page[..., : header.colours]
-    is_grey = (colours == colours[..., :1]).all()
-    return colours.mean(axis=-1, dtype=np.float64), [] if is_grey else ["averaged its colours"]
+    pages = np.stack(list(images.read_pages(path, header, range(header.page_count))))
+    stack_shape = [size for size in header.stack_shape if size > 1]
+    colours = pages.reshape(*stack_shape, *header.page_shape).astype(np.float64)
+    notes = []
+    if header.model == "inverted grey":
+        colours = (header.full_scale if header.dtype.kind != "f" else colours.max()) - colours
+        notes.append("inverted it, as the file stores white as 0")
+    if header.planar and np.ptp(colours, axis=-1).any():  # how tifffile saves 3 or 4 planes
+        return np.moveaxis(colours, -1, -3), notes
+    colours = colours[..., : header.colours]
+    if np.ptp(colours, axis=-1).any():
+        notes.append("averaged its colours")
+    return colours.mean(axis=-1), notes
 
 
 def _from_text(path: Path) -> tuple[np.ndarray, list[str]]:

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,8 +17,8 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, RESUNIT
 
-from ddir_torch.io import exif
-from ddir_torch.io.header import Header
+from ddir_torch.io import descriptions, exif
+from ddir_torch.io.header import Header, VoxelSize
 
 _PHOTOMETRIC: dict[Any, PHOTOMETRIC] = {
     "grey": PHOTOMETRIC.MINISBLACK,
@@ -40,19 +41,27 @@ def read_header(path: Path) -> Header:
         per_inch = _UNITS_PER_INCH.get(RESUNIT(first.resolutionunit))
         x, y = first.resolution
         turn = int(first.tags.valueof(exif.ORIENTATION, 1))
-        return Header(
+        axes, stack_shape = _stack(tiff)
+        header = Header(
             first.imagelength,
             first.imagewidth,
             np.dtype(np.uint8) if expanded else first.dtype,
             colours=colours,
             extras=0 if expanded else first.samplesperpixel - colours,
-            stack_shape=_stack_shape(tiff),
+            stack_shape=stack_shape,
+            stack_axes=axes,
             planar=first.axes.startswith("S"),
             model=model,
             dpi=(x * per_inch, y * per_inch) if per_inch and "XResolution" in first.tags else None,
             icc_profile=first.iccprofile,
             exif=exif.with_orientation(None, turn) if turn != 1 else None,
             native={"tiff": _write_options(tiff)},
+        )
+        is_scientific = first.is_imagej or first.is_ome
+        return replace(
+            header,
+            voxel_size=_voxel_size(tiff, header),
+            tone=None if is_scientific else exif.tone_curve(header, is_photograph=False),
         )
 
 
@@ -83,7 +92,7 @@ def write(file: BinaryIO, header: Header, pages: Iterator[np.ndarray]) -> None:
         "extrasamples": ["unassalpha"] * header.extras or None,
         "iccprofile": header.icc_profile,
         "resolution": header.dpi,
-        **header.native.get("tiff", {}),
+        **(header.native.get("tiff") or _calibration(header)),
     }
     if (turn := exif.orientation(header.exif)) != 1:
         options["extratags"] = [(exif.ORIENTATION, "H", 1, turn, False)]
@@ -93,7 +102,10 @@ def write(file: BinaryIO, header: Header, pages: Iterator[np.ndarray]) -> None:
         pages = (np.moveaxis(page, -1, 0) for page in pages)
     big = math.prod(shape) * header.dtype.itemsize > _LARGEST_CLASSIC_TIFF
     byteorder = options.pop("byteorder", None)
-    with tifffile.TiffWriter(file, bigtiff=big, byteorder=byteorder, ome=False) as tiff:
+    imagej = options.pop("imagej", False)
+    with tifffile.TiffWriter(
+        file, bigtiff=big, byteorder=byteorder, imagej=imagej, ome=False
+    ) as tiff:
         stored = header.dtype.newbyteorder(byteorder or "=")
         page_shape = shape[len(header.stack_shape) :]
         pages = (np.ascontiguousarray(page, stored).reshape(page_shape) for page in pages)
@@ -146,15 +158,29 @@ def _full_size_pages(tiff: tifffile.TiffFile) -> list[int]:
     return numbers
 
 
-def _stack_shape(tiff: tifffile.TiffFile) -> tuple[int, ...]:
+def _stack(tiff: tifffile.TiffFile) -> tuple[str, tuple[int, ...]]:
+    """The names and sizes of the axes that the pages lie along."""
     count, series, first = len(_full_size_pages(tiff)), tiff.series[0], tiff.pages.first
     described = series.size // first.size
     if described > count and not series.is_truncated:
         raise ValueError(f"is cut short: it has {count} of its {described} pages")
+    images = descriptions.ome_images(first.description)
+    if sizes := descriptions.ome_stack(images, count, first.samplesperpixel):
+        return "".join(sizes), tuple(sizes.values())
     leading = series.shape[: -first.ndim]
     if described >= count and math.prod(leading) == described:
-        return tuple(leading)
-    return (max(count, described),)
+        return re.sub("[^TZC]", "Q", series.axes[: len(leading)]), tuple(leading)
+    return "Q", (max(count, described),)
+
+
+def _voxel_size(tiff: tifffile.TiffFile, header: Header) -> VoxelSize:
+    first = tiff.pages.first
+    if images := descriptions.ome_images(first.description):
+        return descriptions.ome_voxel_size(images[0])
+    if "unit" in (imagej := tiff.imagej_metadata or {}):
+        return descriptions.imagej_voxel_size(imagej, first.resolution)
+    shape = header.page_count, header.height, header.width
+    return descriptions.amira_voxel_size(first.description, shape) or VoxelSize.from_dpi(header.dpi)
 
 
 def _is_colour_palette(page: tifffile.TiffPage) -> bool:
@@ -175,6 +201,19 @@ def _colour_model(page: tifffile.TiffPage) -> tuple[Any, int]:
             return model, page.samplesperpixel - alphas
     name = getattr(page.photometric, "name", page.photometric)
     raise ValueError(f"has the colour model {name}; convert it to grey or RGB")
+
+
+def _calibration(header: Header) -> dict[str, Any]:
+    """Write options that state the voxel size: ImageJ's, where its format can hold the stack."""
+    z, y, x = header.voxel_size
+    if not (y and x):
+        return {}
+    axes = "Z" if header.stack_axes == "Q" else header.stack_axes
+    is_hyperstack = re.fullmatch("T?Z?C?", axes) and header.samples == 1
+    if is_hyperstack and header.dtype.char in "BHhf" and header.model == "grey":
+        metadata = {"axes": f"{axes}YX", "unit": "um"} | ({"spacing": z} if z else {})
+        return {"imagej": True, "resolution": (1 / x, 1 / y), "metadata": metadata}
+    return {"resolution": (1e4 / x, 1e4 / y), "resolutionunit": RESUNIT.CENTIMETER}
 
 
 def _write_options(tiff: tifffile.TiffFile) -> dict[str, Any]:
