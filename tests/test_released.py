@@ -1,0 +1,120 @@
+"""What commit be897d8 offered and stored keeps working. It wrote the files in `released/`."""
+
+import csv
+import importlib
+import inspect
+import json
+import os
+import shutil
+import tarfile
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+import typer
+from skimage import data as samples
+
+import ddir_torch as ddir
+from ddir_torch.cli import app, main
+from ddir_torch.experiments import write_csv
+from ddir_torch.training import loop, train
+
+RELEASED = Path(__file__).with_name("released")
+API = json.loads((RELEASED / "api.json").read_text("utf-8"))
+FLAGS = json.loads((RELEASED / "flags.json").read_text())
+CAMERA = torch.tensor(samples.camera()[100:124, 200:224]) / 255
+
+
+@pytest.mark.parametrize("name", API)
+def test_every_name_keeps_its_arguments_their_order_and_their_defaults(name):
+    module, path = name.split(":")
+    found = reduce(getattr, path.split("."), importlib.import_module(module))
+    if API[name] is None:
+        return
+    now = inspect.signature(found).parameters
+    for place, (argument, kind, default) in enumerate(API[name]):
+        parameter = now[argument]
+        if kind == "POSITIONAL_OR_KEYWORD":
+            assert (list(now)[place], parameter.kind.name) == (argument, kind)
+        if default is not None:
+            assert parameter.default is not parameter.empty
+            assert default in ("…", repr(parameter.default))
+    added = now.keys() - {argument for argument, *_ in API[name]}
+    assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
+
+
+def test_the_statuses_keep_their_numbers():
+    names = ["NOISE_LEVEL_REACHED", "ITERATION_LIMIT", "STALLED", "NOT_FINITE", "SETTLED"]
+    assert [ddir.Status[name] for name in names] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_every_flag_is_still_there(command):
+    parameters = typer.main.get_command(app).commands[command].params
+    assert set(FLAGS[command]) <= {flag for parameter in parameters for flag in parameter.opts}
+
+
+def test_weights_denoise_as_they_did():
+    denoised = ddir.TNRD.load(RELEASED / "weights.safetensors")(CAMERA, 0.1)
+    np.testing.assert_allclose(denoised.detach(), np.load(RELEASED / "denoised.npy"), atol=1e-5)
+
+
+def test_training_goes_on_from_a_checkpoint(tmp_path, monkeypatch):
+    shutil.copy(RELEASED / "training.checkpoint", tmp_path)
+    draw, batches = loop._draw_batch, []
+    monkeypatch.setattr(loop, "_draw_batch", lambda *parts: batches.append(1) or draw(*parts))
+    train([torch.tensor(samples.coins()[::4, ::4] / 255)], tmp_path / "training", steps=4, stages=1)
+    assert len(batches) == 2
+    resumed, unbroken = map(
+        ddir.TNRD.load, (tmp_path / "training", RELEASED / "weights.safetensors")
+    )
+    torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), atol=1e-4, rtol=0)
+
+
+@pytest.fixture
+def stopped_run(tmp_path, monkeypatch):
+    """One file and one scan are done, and two pages of a stack of five."""
+    monkeypatch.chdir(tmp_path)
+    with tarfile.open(RELEASED / "stopped_run.tar.gz") as archive:
+        archive.extractall(filter="data")
+    for report in tmp_path.glob("*/ddir-report.jsonl"):
+        record = json.loads(report.read_text())
+        modified = record["output_stamp"]["modified_ns"]  # an archive rounds it
+        os.utime(report.with_name(record["output"]), ns=(modified, modified))
+
+
+@pytest.mark.usefixtures("stopped_run")
+def test_a_stopped_run_resumes_from_its_report_and_its_pages(capsys):
+    report = Path("out/ddir-report.jsonl")
+    record = json.loads(report.read_text())
+    pages = [np.load(path)["pixels"][..., 0] for path in sorted(Path("out").glob(".*/*/*.npz"))]
+    assert main(["deblur", "in", "-o", "out", "--sigma", "1"]) == 0
+    printed = capsys.readouterr().err
+    assert "2 of 5 pages are done" in printed
+    assert "1 done, 1 already up to date, 0 failed" in printed
+    assert record.items() <= json.loads(report.read_text().splitlines()[0]).items()
+    np.testing.assert_array_equal(tifffile.imread("out/stack.tif")[:2], pages)
+
+
+@pytest.mark.usefixtures("stopped_run")
+def test_a_finished_scan_is_up_to_date(capsys):
+    assert main(["ct", "scan.npy", "-o", "slices/", "--center", "11"]) == 0
+    assert "0 done, 1 already up to date, 0 failed" in capsys.readouterr().err
+
+
+def test_a_sweep_writes_the_same_table(tmp_path):
+    methods = {"ddir": {"method": ddir.DDIR()}, "wiener": ddir.wiener}
+    blur = ddir.Blur(ddir.gaussian_psf(1.5))
+    write_csv(ddir.sweep(blur, {"camera": CAMERA}, [0.01, 0.001], methods), tmp_path / "sweep.csv")
+    now, then = (
+        list(csv.DictReader((folder / "sweep.csv").read_text().splitlines()))
+        for folder in (tmp_path, RELEASED)
+    )
+    for new, old in zip(now, then, strict=True):
+        assert list(new) == list(old)
+        for column in ("image", "method", "iterations", "status", "format_version"):
+            assert new[column] == old[column]
+        assert float(new["psnr"]) == pytest.approx(float(old["psnr"]), abs=1e-3)
