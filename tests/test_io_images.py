@@ -6,8 +6,8 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps
 
+from ddir_torch.atomic import atomic_write
 from ddir_torch.io import images
-from ddir_torch.io.atomic import atomic_write
 from ddir_torch.io.header import to_file_type
 
 
@@ -255,20 +255,8 @@ def test_a_write_that_the_system_cuts_short_is_never_taken_for_whole(tmp_path, s
     target.unlink()
     resource.setrlimit(resource.RLIMIT_FSIZE, (size - 5, limits[1]))
     try:
-        with pytest.raises(OSError, match="too large"):
+        with pytest.raises(OSError, match=f"too large.*copy{suffix}"):
             copy(tmp_path / "a.npy", suffix)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not target.exists()
-
-
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
-    def write_half():
-        with atomic_write(tmp_path / "a") as file:
-            file.write(b"ne")
-            raise OSError("full")
-
-    (tmp_path / "a").write_bytes(b"old")
-    with pytest.raises(OSError, match="full"):
-        write_half()
-    assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("a", b"old")]

@@ -16,10 +16,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ddir_torch.atomic import atomic_write
 from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.report import FAILED, REPORT_VERSION, Record
 from ddir_torch.batch.settings import digest
-from ddir_torch.io.atomic import atomic_write
 
 _SAMPLE_BYTES = 2**16
 

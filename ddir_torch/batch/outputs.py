@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ddir_torch.atomic import atomic_write
 from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.display import Display
 from ddir_torch.batch.ledger import Ledger, input_stamp, stamp
@@ -18,7 +19,6 @@ from ddir_torch.batch.report import FAILED, REPORT_VERSION, Record, combine, out
 from ddir_torch.batch.spool import Spool
 from ddir_torch.batch.task import Solution, Source, Task
 from ddir_torch.io import images, plain
-from ddir_torch.io.atomic import atomic_write
 
 _OUTCOME_FIELDS = (
     "iterations",

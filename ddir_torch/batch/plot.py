@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from ddir_torch.io.atomic import atomic_write
+from ddir_torch.atomic import atomic_write
 
 _LONGEST_SIDE_SHOWN = 1024
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ddir_torch.atomic import atomic_write
 from ddir_torch.batch.report import Record
 from ddir_torch.batch.settings import digest
-from ddir_torch.io.atomic import atomic_write
 
 _VERSION = 1
 

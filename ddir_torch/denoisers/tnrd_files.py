@@ -11,6 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from ..atomic import atomic_write
 from ..checks import check_positive
 
 Weights = tuple[Tensor, Tensor, Tensor]
@@ -52,9 +53,8 @@ def check_weights(filters: Tensor, influence: Tensor, reaction: Tensor) -> None:
 
 def write(path: str | PathLike[str], *weights: Tensor) -> None:
     tensors = {name: w.detach().cpu().contiguous() for name, w in zip(_NAMES, weights, strict=True)}
-    Path(path).write_bytes(
-        safetensors.torch.save(tensors, metadata={"format": _FORMAT, "version": _VERSION})
-    )
+    with atomic_write(Path(path).resolve()) as file:  # through a link, not over it
+        file.write(safetensors.torch.save(tensors, {"format": _FORMAT, "version": _VERSION}))
 
 
 def read(path: str | PathLike[str]) -> Weights:

@@ -7,7 +7,7 @@ from tempfile import TemporaryFile
 
 import torch
 
-from ..io.atomic import atomic_write
+from ..atomic import atomic_write
 from . import figures, paper
 from .markdown import report
 from .sweeps import DETAILS, Row, sweep

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..io.atomic import atomic_write
+from ..atomic import atomic_write
 
 FORMAT_VERSION = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")

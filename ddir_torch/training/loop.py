@@ -13,9 +13,9 @@ from rich.console import Console
 from rich.progress import track
 from torch import Tensor
 
+from ..atomic import atomic_write
 from ..checks import check_count
 from ..denoisers.tnrd import SIGMA_RANGE, TNRD, run_stages
-from ..io.atomic import atomic_write
 from .model import LearnedWeights
 from .shapes import draw_shapes
 

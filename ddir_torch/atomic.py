@@ -23,6 +23,7 @@ def atomic_write(
     """Write a hidden file beside `path`, and rename it once it is safely on disk.
 
     The hidden name is the same every time, so a new attempt clears what a killed one left.
+    A failure of the system names `path`.
     """
     partial = path.with_name(f".ddir-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -34,5 +35,9 @@ def atomic_write(
         if before_rename:
             before_rename(partial)
         partial.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, partial, str(partial)):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
         partial.unlink(missing_ok=True)
