@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .solver.preconditioned import PreconditionedDDIR
     from .solver.reconstruct import reconstruct
     from .solver.result import History, Result, Status
+    from .solver.richardson_lucy import richardson_lucy
     from .solver.wiener import wiener
 
 # Each name is imported on first use, so that `ddir --help` does not wait for torch.
@@ -49,6 +50,7 @@ _EXPORTS = {
     "solver.preconditioned": ["PreconditionedDDIR"],
     "solver.reconstruct": ["reconstruct"],
     "solver.result": ["History", "Result", "Status"],
+    "solver.richardson_lucy": ["richardson_lucy"],
     "solver.wiener": ["wiener"],
     "experiments": ["sweep"],
 }
@@ -86,6 +88,7 @@ __all__ = [
     "reconstruct_files",
     "relative_error",
     "ssim",
+    "richardson_lucy",
     "sweep",
     "wiener",
 ]  # fmt: skip
