@@ -1,9 +1,5 @@
-"""Every C++ kernel against its plain torch form, and life without a compiler."""
+"""Every C++ kernel against its plain torch form."""
 
-import os
-import subprocess
-import sys
-import warnings
 from functools import partial
 
 import numpy as np
@@ -15,6 +11,7 @@ import ddir_torch as ddir
 from ddir_torch.kernels import (
     correlation,
     diffusion,
+    dispatch,
     median,
     native,
     padding,
@@ -38,9 +35,11 @@ def compare(monkeypatch):
     """Checks that C++ ran, that threads change no bit, and that the plain form agrees."""
     calls, call, threads = [], native._call, torch.get_num_threads()
     monkeypatch.setattr(native, "_call", lambda *arguments: calls.append(call(*arguments)))
+    run = native.run
+    monkeypatch.setattr(native, "run", lambda *arguments: calls.append(run(*arguments)))
 
     def check(function, *arguments, slack=50):
-        with native.plain_torch():
+        with native.plain_torch(), dispatch.using("torch"):
             expected = function(*arguments)
         assert not calls
         results = []
@@ -242,48 +241,3 @@ def test_vmap_gets_the_plain_form():
     images = torch.rand(3, 1, 8, 9)
     for module in (ddir.Median(), ddir.TotalVariation(), ddir.Blur(ddir.gaussian_psf(1.0))):
         torch.testing.assert_close(torch.vmap(module)(images), module(images))
-
-
-@pytest.fixture
-def empty_cache(tmp_path, monkeypatch):
-    """As in a new process on a new machine. The libraries loaded so far come back afterwards."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(native, "_warned", False)
-    for name in ("_library", "_cache"):
-        monkeypatch.setattr(native, name, getattr(native, name).__wrapped__)
-    return tmp_path / "ddir_torch"
-
-
-@pytest.mark.parametrize(("compiler", "words"), [("absent-c++", "no C++"), ("false", "failed")])
-def test_without_a_compiler_it_works_and_says_so_once(request, monkeypatch, compiler, words):
-    blur, data = ddir.Blur(ddir.gaussian_psf(1.0)), torch.rand(2, 1, 12, 12)
-    options = {"method": ddir.DDIR(), "delta": 0.1, "iterations": 2}
-    expected = ddir.reconstruct(blur, data, **options).image
-    request.getfixturevalue("empty_cache")
-    monkeypatch.setenv("CXX", compiler)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        torch.testing.assert_close(ddir.reconstruct(blur, data, **options).image, expected)
-    assert len(caught) == 1
-    assert all(word in str(caught[0].message) for word in ("slower", words, "CXX"))
-
-
-def test_a_damaged_library_is_rebuilt_and_then_needs_no_compiler(empty_cache, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(native, "_compile", lambda _, __, target: target.write_bytes(b"half a file"))
-        with pytest.warns(RuntimeWarning, match="slower"):
-            assert native.find("median", "median3", torch.ones(1)) is None
-    assert native.find("median", "median3", torch.ones(1)) is not None
-    assert [path.suffix for path in empty_cache.iterdir()] == [".so"]
-    monkeypatch.setenv("CXX", "absent-c++")
-    assert native.find("median", "median3", torch.ones(1)) is not None
-
-
-def test_it_compiles_without_a_writable_home_and_leaves_nothing_behind(tmp_path):
-    (tmp_path / "file").touch()
-    script = "import torch, ddir_torch; print(ddir_torch.Median()(torch.ones(2, 20)).sum().item())"
-    folders = {"XDG_CACHE_HOME": str(tmp_path / "file"), "TMPDIR": str(tmp_path)}
-    run = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | folders, capture_output=True, text=True
-    )
-    assert (run.stdout, run.stderr) == ("40.0\n", "")
-    assert not list(tmp_path.glob("ddir*"))

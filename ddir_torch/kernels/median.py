@@ -1,27 +1,44 @@
 """The median filter, equal to SciPy's at its default boundary."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from . import native
+from .dispatch import Job
 from .padding import pad
 from .vectors import difference
 
 _WIDEST_VECTOR = 16
 
 
-def median(planes: Tensor, size: int) -> Tensor:
-    """Filter planes (P, H, W)."""
-    if kernel := _find(planes, size):
-        out = planes.new_empty(planes.shape)
-        kernel(planes, out, 0, 1, *planes.shape)
-        return out
+def _reference(planes: Tensor, size: int) -> Tensor:
     before, after = size // 2, (size - 1) // 2
     padded = pad(planes, (before, after, before, after), "symmetric")
     if size == 3:
         return _median_of_nine(padded)
     windows = padded.unfold(1, size, 1).unfold(2, size, 1).flatten(3)
     return windows.kthvalue(size * size // 2 + 1).values
+
+
+def _cpu(planes: Tensor, size: int) -> Any:
+    if size != 3 or planes.shape[-1] <= _WIDEST_VECTOR:
+        return NotImplemented
+    out = planes.new_empty(planes.shape)
+    native.call("median", "median3", planes, out, None, 1, *planes.shape)
+    return out
+
+
+# median(planes (P, H, W), size)
+median = Job(
+    "median",
+    _reference,
+    fake=lambda planes, size: planes.new_empty(planes.shape),
+    example=lambda random: (random(2, 11, 70), 3),
+    cpu=_cpu,
+    triton="median_triton.median",
+)
 
 
 def removed_by_median(images: Tensor, size: int) -> tuple[Tensor, Tensor]:

@@ -14,8 +14,8 @@ import shutil
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,10 @@ _plain_only = ContextVar("plain_only", default=False)
 _warned = False
 
 
+class BuildError(OSError):
+    """There is no compiler, or it failed."""
+
+
 @contextmanager
 def plain_torch() -> Iterator[None]:
     """Run the plain torch form of every kernel, as a GPU does."""
@@ -62,6 +66,101 @@ def keep_freed_memory() -> None:
     torch.empty(2**25 - 2**14, dtype=torch.uint8)
 
 
+def call(source: str, function: str, *arguments: Tensor | int | None, **constants: int) -> None:
+    """Run `function` of `source`.cpp, built for the first argument's dtype and these `constants`.
+
+    It gets the address of each tensor, which must be contiguous, a null pointer for None, 64-bit
+    integers, and last the number of threads.
+    """
+    dtype = arguments[0].dtype  # type: ignore[union-attr]
+    run(load(source, dtype, tuple(constants.items())), function, arguments)
+
+
+def run(library: ctypes.CDLL, function: str, arguments: Sequence[Any]) -> None:
+    kernel = getattr(library, function)
+    if kernel.argtypes is None:
+        types = [ctypes.c_double if isinstance(x, float) else ctypes.c_int64 for x in arguments]
+        kernel.argtypes, kernel.restype = [*types, ctypes.c_int], None
+    values = [x.data_ptr() if isinstance(x, Tensor) else x or 0 for x in arguments]
+    kernel(*values, torch.get_num_threads())
+
+
+@functools.cache
+def load(source: str, dtype: torch.dtype, constants: Constants = ()) -> ctypes.CDLL:
+    return build(source, (_SOURCES / f"{source}.cpp").read_text(), dtype, constants)
+
+
+def build(name: str, code: str, dtype: torch.dtype, constants: Constants = ()) -> ctypes.CDLL:
+    """The library of `code`, from the cache if it is there and whole."""
+    defines = [f"-DREAL={_C_TYPES[dtype]}", *(f"-D{n.upper()}={v}" for n, v in constants)]
+    flags = [*_FLAGS, _NATIVE, *defines]
+    headers = [file.read_text() for file in sorted(_SOURCES.glob("*.h"))]
+    stem = f"{name}-{_digest(' '.join([code, *headers, *flags, _processor()]).encode())}"
+    # Loading a truncated library kills the process, so each is named after its own bytes.
+    for path in _cache().glob(f"{stem}-*.so"):
+        with suppress(OSError):
+            if path.stem == f"{stem}-{_digest(path.read_bytes())}":
+                return ctypes.CDLL(str(path))
+            path.unlink()
+    try:
+        # Built aside and renamed, so that parallel processes never see half a file.
+        with tempfile.TemporaryDirectory(dir=_cache()) as folder:
+            source = Path(folder) / f"{name}.cpp"
+            source.write_text(code)
+            built = _compile(source, flags)
+            path = built.replace(_cache() / f"{stem}-{_digest(built.read_bytes())}.so")
+        return ctypes.CDLL(str(path))
+    except OSError as error:
+        raise BuildError(str(error)) from error
+
+
+def compiler() -> list[str]:
+    names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "c++", "clang++"]
+    found = next((c for c in map(shlex.split, names) if shutil.which(c[0])), None)
+    if found is None:
+        raise BuildError(f"no C++ compiler found (looked for {', '.join(names)})")
+    return found
+
+
+def _compile(source: Path, flags: list[str]) -> Path:
+    program, built = compiler(), source.with_suffix(".so")
+    for threading in ("-fopenmp", "-fopenmp-simd"):  # Apple's compiler has only the second
+        command = [*program, *flags, threading, f"-I{_SOURCES}", str(source), "-o", str(built)]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode == 0:
+            return built
+    reason = next((line for line in done.stderr.splitlines() if "error" in line), "no message")
+    raise BuildError(f"the C++ compiler {program[0]} failed on {source.name} ({reason})")
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+@functools.cache
+def _cache() -> Path:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ddir_torch"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    except (OSError, RuntimeError):
+        pass  # No writable home, as in some containers: compile once for each process.
+    folder = Path(tempfile.mkdtemp(prefix="ddir_torch-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+@functools.cache
+def _processor() -> str:
+    """Part of the cache key, since unlike machines may share a home folder."""
+    try:
+        with open("/proc/cpuinfo") as info:
+            return next((line for line in info if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        return platform.machine() + platform.node()
+
+
 def find(source: str, function: str, *tensors: Tensor, **constants: int) -> Kernel | None:
     """The C++ `function` of `source`.cpp, or None where plain torch must handle `tensors`."""
     if torch.compiler.is_compiling() or _plain_only.get() or _is_transformed():
@@ -75,7 +174,7 @@ def find(source: str, function: str, *tensors: Tensor, **constants: int) -> Kern
             return None
     if dtype not in _C_TYPES:
         return None
-    library = _library(source, _C_TYPES[dtype], tuple(constants.items()))
+    library = _library(source, dtype, tuple(constants.items()))
     return None if library is None else functools.partial(_call, getattr(library, function))
 
 
@@ -111,63 +210,12 @@ def _call(function: Any, *arguments: Tensor | int) -> None:
 
 
 @functools.cache
-def _library(source: str, real: str, constants: Constants) -> ctypes.CDLL | None:
-    path = _SOURCES / f"{source}.cpp"
-    flags = [*_FLAGS, _NATIVE, f"-DREAL={real}", *(f"-D{n.upper()}={v}" for n, v in constants)]
-    texts = [file.read_text() for file in (path, *sorted(_SOURCES.glob("*.h")))]
-    recipe = " ".join([*texts, *flags, _processor()])
-    target = _cache() / f"{source}-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.so"
+def _library(source: str, dtype: torch.dtype, constants: Constants) -> ctypes.CDLL | None:
     try:
-        try:
-            return ctypes.CDLL(str(target))
-        except OSError:
-            _compile(path, flags, target)
-            return ctypes.CDLL(str(target))
-    except OSError as error:
+        return load(source, dtype, constants)
+    except BuildError as error:
         _warn_once(str(error))
         return None
-
-
-def _compile(source: Path, flags: list[str], target: Path) -> None:
-    names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "c++", "clang++"]
-    compiler = next((c for c in map(shlex.split, names) if shutil.which(c[0])), None)
-    if compiler is None:
-        raise OSError(f"no C++ compiler found (looked for {', '.join(names)})")
-    # Built aside and renamed, so that parallel processes never load half a file.
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        built = Path(folder) / target.name
-        for threading in ("-fopenmp", "-fopenmp-simd"):  # Apple's compiler has only the second
-            command = [*compiler, *flags, threading, str(source), "-o", str(built)]
-            run = subprocess.run(command, capture_output=True, text=True, check=False)
-            if run.returncode == 0:
-                built.replace(target)
-                return
-    reason = next((line for line in run.stderr.splitlines() if "error" in line), "no message")
-    raise OSError(f"the C++ compiler {compiler[0]} failed on {source.name} ({reason})")
-
-
-@functools.cache
-def _cache() -> Path:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ddir_torch"
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            return folder
-    except (OSError, RuntimeError):
-        pass  # No writable home, as in some containers: compile once for each process.
-    folder = Path(tempfile.mkdtemp(prefix="ddir_torch-"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
-
-
-@functools.cache
-def _processor() -> str:
-    """Part of the cache key, since unlike machines may share a home folder."""
-    try:
-        with open("/proc/cpuinfo") as info:
-            return next((line for line in info if line.startswith(("flags", "Features"))), "")
-    except OSError:
-        return platform.machine() + platform.node()
 
 
 def _warn_once(cause: str) -> None:

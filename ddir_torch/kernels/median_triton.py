@@ -1,0 +1,51 @@
+"""The 3 × 3 median on a GPU. See median.py."""
+
+# Triton reads annotations as its own types.
+# ruff: noqa: ANN001, ANN202
+# mypy: allow-untyped-defs
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .launch import launch, tile_corner, tiles
+
+_ROWS, _COLUMNS = 8, 64
+
+
+def median(planes: Tensor, size: int) -> Any:
+    if size != 3:
+        return NotImplemented
+    out, (count, height, width) = planes.new_empty(planes.shape), planes.shape
+    programs = count * tiles(height, width, _ROWS, _COLUMNS)
+    launch(_median, programs, planes, out, height, width, ROWS=_ROWS, COLUMNS=_COLUMNS)
+    return out
+
+
+@triton.jit
+def _middle(a, b, c):
+    return tl.maximum(tl.minimum(a, b), tl.minimum(tl.maximum(a, b), c))
+
+
+@triton.jit
+def _sorted(row, left, x, right):
+    a, b, c = tl.load(row + left), tl.load(row + x), tl.load(row + right)
+    return tl.minimum(tl.minimum(a, b), c), _middle(a, b, c), tl.maximum(tl.maximum(a, b), c)
+
+
+@triton.jit
+def _median(planes, out, height, width, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+    plane, top, first = tile_corner(height, width, ROWS, COLUMNS)
+    y, x = top + tl.arange(0, ROWS)[:, None], first + tl.arange(0, COLUMNS)[None, :]
+    inside = (y < height) & (x < width)
+    y, x = tl.minimum(y, height - 1), tl.minimum(x, width - 1)
+    left, right = tl.maximum(x - 1, 0), tl.minimum(x + 1, width - 1)
+    row = (plane * height + y) * width
+    low0, mid0, high0 = _sorted(planes + row - tl.where(y > 0, width, 0), left, x, right)
+    low1, mid1, high1 = _sorted(planes + row, left, x, right)
+    low2, mid2, high2 = _sorted(planes + row + tl.where(y < height - 1, width, 0), left, x, right)
+    low = tl.maximum(tl.maximum(low0, low1), low2)
+    high = tl.minimum(tl.minimum(high0, high1), high2)
+    tl.store(out + row + x, _middle(low, _middle(mid0, mid1, mid2), high), inside)
