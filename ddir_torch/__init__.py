@@ -87,8 +87,8 @@ __all__ = [
     "reconstruct",
     "reconstruct_files",
     "relative_error",
-    "ssim",
     "richardson_lucy",
+    "ssim",
     "sweep",
     "wiener",
 ]  # fmt: skip

@@ -13,8 +13,8 @@ _UNSEEN = 1e-5  # of the light that reaches the data; below it, an FFT's roundin
 def richardson_lucy(operator: LinearOperator, data: Tensor, iterations: int) -> Tensor:
     """Richardson–Lucy from a flat start: u ← u · Gᵀ(data / Gu) / Gᵀ1.
 
-    It has no prior, so noise grows with `iterations`. Subtract a camera's offset from the data first;
-    samples below 0 count as 0.
+    It has no prior, so noise grows with `iterations`. Subtract a camera's offset from the data
+    first; samples below 0 count as 0.
 
     Args:
         operator: a linear model with no negative entry, such as `Blur` or `Radon`.
