@@ -138,7 +138,7 @@ class DeblurringTask:
 def _kernel(asked: Deblurring, max_pixels: int) -> tuple[torch.Tensor, list[str]]:
     if asked.sigma is not None:
         return ddir.gaussian_psf(asked.sigma), []
-    from ddir_torch.batch.psf import prepare_psf  # SciPy is slow to import
+    from ddir_torch.preparation.psf import prepare_psf  # SciPy is slow to import
 
     notes: list[str] = []
     is_file = isinstance(asked.psf, str | os.PathLike)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from ddir_torch.batch.psf import prepare_psf
+from ddir_torch.preparation.psf import prepare_psf
 
 
 def gaussian(shape, sigma, offset=(0, 0)):
@@ -83,7 +83,7 @@ def test_camera_shake_kernels_are_taken_as_they_are(data_folder, number):
         (np.zeros((9, 9)), "passes no light"),
         (np.array([[1.0, -1.0]]), "passes no light"),
         (np.array([[1.0, np.nan]]), "1 values that are NaN"),
-        (np.ones((2, 3, 4)), r"\(2, 3, 4\)"),
+        (np.ones((2, 3, 4, 5)), r"\(2, 3, 4, 5\)"),
         (255 - 5000 * gaussian((31, 31), 2), "invert it"),
     ],
 )
