@@ -10,14 +10,19 @@ import scipy.io
 
 
 def read_matrices(path: Path) -> dict[str, np.ndarray]:
-    """Every real array of more than one value, by its MATLAB name: `k`, `s.k` or `c{2}`."""
+    """The real arrays of more than one value."""
+    return {name: array for name, array in read_numbers(path).items() if array.size > 1}
+
+
+def read_numbers(path: Path) -> dict[str, np.ndarray]:
+    """Every real array, by its MATLAB name: `k`, `s.k` or `c{2}`."""
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
             found = [item for name in file for item in _walk_v73(name, file[name])]
     else:
         variables = scipy.io.loadmat(path)
         found = [item for name, value in variables.items() for item in _walk(name, value)]
-    return {name: array for name, array in found if array.dtype.kind in "uif" and array.size > 1}
+    return {name: array for name, array in found if array.dtype.kind in "uif"}
 
 
 def _walk(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
