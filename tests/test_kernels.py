@@ -1,7 +1,5 @@
 """Every C++ kernel against its plain torch form."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
@@ -16,7 +14,6 @@ from ddir_torch.kernels import (
     native,
     padding,
     total_variation,
-    transform,
     vectors,
 )
 from ddir_torch.operators import convolution
@@ -33,13 +30,11 @@ def dtype(request):
 @pytest.fixture
 def compare(monkeypatch):
     """Checks that C++ ran, that threads change no bit, and that the plain form agrees."""
-    calls, call, threads = [], native._call, torch.get_num_threads()
-    monkeypatch.setattr(native, "_call", lambda *arguments: calls.append(call(*arguments)))
-    run = native.run
+    calls, run, threads = [], native.run, torch.get_num_threads()
     monkeypatch.setattr(native, "run", lambda *arguments: calls.append(run(*arguments)))
 
     def check(function, *arguments, slack=50):
-        with native.plain_torch(), dispatch.using("torch"):
+        with dispatch.using("torch"):
             expected = function(*arguments)
         assert not calls
         results = []
@@ -67,9 +62,8 @@ def test_vectors(compare, shape, dtype):
     compare(vectors.dot, torch.complex(u, x), torch.complex(y, -x).conj())
     compare(vectors.difference, u, x)
     compare(vectors.squared_distance, u, x)
-    compare(lambda: vectors.difference(u, (spare := x.contiguous().clone()), spare=spare))
     compare(vectors.descend, u, a, x, b, y)
-    compare(lambda: vectors.descend(u, a, (spare := x.contiguous().clone()), spare=spare))
+    compare(vectors.descend, u, a, x)
 
 
 def test_a_long_sum_keeps_its_digits():
@@ -89,7 +83,7 @@ def test_total_variation(compare, shape, iterations, dtype):
     weights = torch.tensor([0.2, 0, 5], dtype=dtype)[: shape[0]]
     planes = torch.rand(shape, dtype=dtype)
     compare(lambda: total_variation.prox(planes, weights, iterations)[0])
-    with native.plain_torch():
+    with dispatch.using("torch"):
         zeros = torch.zeros(shape[0], 2, *shape[1:], dtype=dtype)
         dual = total_variation.prox(planes.flip(2), weights, 3, zeros)[1]
     compare(total_variation.prox, planes, weights, iterations, dual)
@@ -97,7 +91,7 @@ def test_total_variation(compare, shape, iterations, dtype):
 
 def check_correlation(compare, correlate, images):
     compare(correlate, images)
-    with native.plain_torch():
+    with dispatch.using("torch"):
         data = torch.randn_like(correlate(images))
     compare(correlate.residual, images, data)
 
@@ -122,50 +116,31 @@ def test_direct_correlation(compare, shape, mode, dtype):
 
 def diffusion_inputs(shape, dtype, count=24, knots=32):
     tables = torch.linspace(-3, 3, knots).sin() * torch.rand(shape[0], count, 1)
-    return [x.to(dtype) for x in (torch.randn(shape), torch.randn(count, 5, 5) / 5, tables)]
+    inputs = *torch.randn(2, *shape), torch.randn(count, 5, 5) / 5, tables, torch.rand(shape[0])
+    return [x.to(dtype) for x in inputs]
 
 
 @pytest.mark.parametrize(("count", "knots"), [(24, 32), (3, 16), (9, 101)])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_diffusion(compare, shape, count, knots, dtype):
-    compare(diffusion.diffuse, *diffusion_inputs(shape, dtype, count, knots))
+    compare(diffusion.stage, *diffusion_inputs(shape, dtype, count, knots))
 
 
 @pytest.mark.parametrize("shape", SHAPES[:5])
 def test_diffusion_gradients(compare, shape, dtype):
     inputs = [x.requires_grad_() for x in diffusion_inputs(shape, dtype, count=11)]
     upstream = torch.randn(shape, dtype=dtype)
-    compare(lambda: torch.autograd.grad(diffusion.diffuse(*inputs), inputs, upstream), slack=200)
+    compare(lambda: torch.autograd.grad(diffusion.stage(*inputs), inputs, upstream), slack=200)
 
 
 def test_diffusion_has_second_derivatives():
     inputs = [x.requires_grad_() for x in diffusion_inputs((1, 4, 5), torch.float64, count=2)]
-    assert torch.autograd.gradgradcheck(diffusion.diffuse, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(diffusion.stage, inputs, fast_mode=True)
 
 
 def test_the_plain_diffusion_gives_the_same_in_bands(compare, monkeypatch):
     monkeypatch.setattr(diffusion, "_RESPONSES_AT_ONCE", 1)
-    compare(diffusion.diffuse, *diffusion_inputs((2, 37, 9), torch.float64))
-
-
-@pytest.mark.parametrize("planes", [1, 3, 17])
-@pytest.mark.parametrize(
-    ("shape", "geometry"),
-    [
-        ((1, 1), {}),
-        ((67, 21), {}),
-        ((20, 75), {"detectors": 31, "center": 12.7, "spacing": 1.3}),
-        ((33, 33), {"source_distance": 40, "detector_distance": 10, "axis": (15.5, 17)}),
-    ],
-)
-def test_projection(compare, shape, geometry, planes, dtype):
-    scanner = ddir.Radon(shape, [0, 1e-7, 13, 45, 90, 135, 180, 222, 270, 359], **geometry)
-    images = torch.rand(planes, *shape, dtype=dtype)
-    compare(scanner, images, slack=200)
-    compare(scanner.adjoint, torch.rand(planes, 10, scanner.detectors, dtype=dtype), slack=200)
-    compare(
-        scanner.initial_guess, torch.rand(planes, 10, scanner.detectors, dtype=dtype), slack=200
-    )
+    compare(diffusion.stage, *diffusion_inputs((2, 37, 9), torch.float64))
 
 
 @pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect", "replicate"])
@@ -178,38 +153,6 @@ def test_padding_equals_numpys_and_folding_is_its_adjoint(shape, mode):
     upstream = torch.rand_like(padded)
     expected = torch.autograd.grad(padded, image, upstream)[0]
     torch.testing.assert_close(padding.fold(upstream, margins, mode), expected)
-
-
-# Every radix, strips and blocks that are full or not, and more planes than threads.
-TRANSFORMED = [*SHAPES, (1, 2, 2), (3, 64, 32), (5, 30, 50), (1, 126, 251)]
-
-
-@pytest.fixture
-def scipys_fft(monkeypatch):
-    """As a reference, torch's is too coarse: with AVX-512 it errs by 66 ε at length 531."""
-
-    def through_scipy(name, x, *size):
-        return torch.from_numpy(getattr(fft, name)(x.numpy(), *size))
-
-    for name in ("rfft", "irfft", "rfft2", "irfft2"):
-        monkeypatch.setattr(torch.fft, name, partial(through_scipy, name))
-
-
-@pytest.mark.usefixtures("scipys_fft")
-@pytest.mark.parametrize("cosine", [False, True])
-@pytest.mark.parametrize("shape", TRANSFORMED)
-def test_transform(compare, shape, cosine, dtype):
-    anchor, data = torch.randn(2, 2, *shape, dtype=dtype)
-    forward = partial(transform.forward, cosine=cosine)
-    compare(lambda: vectors.as_real(forward(data)))
-    with native.plain_torch():
-        target, responses = forward(data), forward(anchor.flip(0)) / anchor[0, 0].numel() ** 0.5
-    if cosine:  # any function of the frequency
-        rows, columns = (transform.cosine_frequencies(side, data) for side in shape[1:])
-        responses = torch.cos(anchor[..., :1, :1] * rows + 2 * columns[:, None])
-    fit, damping = partial(transform.fit, cosine=cosine), torch.tensor([0.1, 3], dtype=dtype)
-    for response in (responses, responses[:1], responses[:, :1], responses[:1, :1]):
-        compare(fit, anchor, response, target, damping)
 
 
 @pytest.mark.parametrize("boundary", ["circular", "symmetric"])

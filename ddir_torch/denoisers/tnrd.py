@@ -1,13 +1,12 @@
 """Trainable nonlinear reaction diffusion (Chen and Pock), for any noise level."""
 
-import math
 from os import PathLike
 
 import torch
 from torch import Tensor, nn
 
 from ..checks import check_images, check_positive, per_problem
-from ..kernels.diffusion import diffuse
+from ..kernels import diffusion
 from . import tnrd_files
 
 SIGMA_RANGE = (1 / 255, 55 / 255)
@@ -79,16 +78,4 @@ def run_stages(
     planes: Tensor, sigma: Tensor, filters: Tensor, influence: Tensor, reaction: Tensor
 ) -> Tensor:
     """Denoise planes (P, H, W) at noise levels (P,)."""
-    low, high = map(math.log, SIGMA_RANGE)
-    level = ((2 * sigma.log() - low - high) / (high - low)).clamp(-1, 1)
-    tables = torch.zeros_like(influence[:, :1])
-    log_p = torch.zeros_like(reaction[:, :1])
-    for term in reversed(range(reaction.shape[1])):  # Horner's rule
-        tables = tables * level[:, None, None] + influence[:, term, None]
-        log_p = log_p * level + reaction[:, term, None]
-    p, sigma = log_p.exp()[..., None, None], sigma[:, None, None]
-    image = noisy = planes / sigma
-    for stage in range(len(filters)):
-        diffusion = diffuse(image, filters[stage], tables[stage])
-        image = torch.lerp(image, noisy, p[stage]).sub_(diffusion)
-    return image * sigma
+    return diffusion.run_stages(planes, sigma, filters, influence, reaction, SIGMA_RANGE)

@@ -1,207 +1,224 @@
-// sum_i K_i^T phi_i(K_i u) for filters of SIZE x SIZE, and its gradients. See diffusion.py.
-// A tile is worked one row at a time, so the responses never leave the first-level cache.
-// All rows are `stride` apart, and have room for a whole number of runs.
+// One stage of TNRD, for filters of SIZE x SIZE. See diffusion.py.
+//
+// Down the columns, the filters and their transposes use Winograd's minimal filtering: ROWS rows
+// of responses take POINTS products for each column of taps, not ROWS * SIZE. Such a band is
+// worked RUN columns at a time, so the responses never leave the first-level cache.
 #include "simd.h"
+#include "tile.h"
+#include "winograd.h"
 
-constexpr int TAPS = SIZE * SIZE, HALO = SIZE - 1;
-constexpr int GROUP = REGISTERS / 4;  // filters in flight, to hide the latency of a multiply-add
-constexpr int WIDE = 2, RUN = WIDE * LANES;  // vectors that share each load of a weight
-constexpr i64 TILE_ROWS = 128, TILE_COLUMNS = 288 - HALO;
+constexpr int WIDE = REGISTERS / 8 / (SIZE <= 5 ? 1 : 2), RUN = WIDE * LANES, LEAD = 2;
+constexpr i64 TILE_ROWS = 256, TILE_COLUMNS = 576 - HALO;
 
-INLINE i64 stride_for(i64 columns) { return ceil_div(columns + 2 * HALO, RUN) * RUN + RUN + LANES; }
+// A segment of an influence function: offset + slope * x / (1 + |x|).
+struct Line { real offset, slope; };
 
-// One row of responses for each filter. `count` is a multiple of GROUP.
-static void correlate(const real* in, const real* filters, i64 count, real* responses, i64 width,
-                      i64 stride) {
-  for (i64 first = 0; first < count; first += GROUP)
-    for (i64 at = 0; at < width; at += RUN) {
-      Vec sums[GROUP][WIDE] = {};
-      for (int y = 0; y < SIZE; y++)
-        UNROLL for (int x = 0; x < SIZE; x++) {
-          Vec pixels[WIDE];
-          UNROLL for (int v = 0; v < WIDE; v++)
-            pixels[v] = in_register(load(in + y * stride + at + x + v * LANES));
-          UNROLL for (int f = 0; f < GROUP; f++)
-            UNROLL for (int v = 0; v < WIDE; v++)
-              sums[f][v] += pixels[v] * filters[(first + f) * TAPS + y * SIZE + x];
-        }
-      UNROLL for (int f = 0; f < GROUP; f++)
-        UNROLL for (int v = 0; v < WIDE; v++)
-          store(responses + (first + f) * stride + at + v * LANES, sums[f][v]);
+// One filter's values on RUN columns, at each point.
+struct Values { Vec at[POINTS][WIDE]; };
+
+// Differences from the first row are transformed, so that a large mean costs no digits.
+static void transform_pixels(const real* rows, real* out, i64 stride) {
+  for (i64 x = 0; x < stride; x += LANES) {
+    Vec pixels[POINTS];
+    UNROLL for (int r = 0; r < POINTS; r++) pixels[r] = load(rows + r * stride + x) - (r ? pixels[0] : Vec{});
+    UNROLL for (int k = 0; k < POINTS; k++) {
+      Vec sum = real(TO.flat[k]) * pixels[0];
+      UNROLL for (int r = 1; r < POINTS; r++)
+        if (TO.pixels[k][r] != 0) sum += real(TO.pixels[k][r]) * pixels[r];
+      store(out + k * stride + x, sum);
     }
+  }
 }
 
-// The transpose of correlate. It reads HALO values before the start of each row.
-static void spread(real* out, const real* filters, i64 count, const real* values, i64 width,
-                   i64 stride) {
-  for (i64 at = 0; at < width; at += RUN) {
-    Vec sums[SIZE][WIDE] = {};
-    for (i64 f = 0; f < count; f++)
-      UNROLL for (int x = 0; x < SIZE; x++) {
-        Vec shifted[WIDE];
+// Weights are laid out (point, filter, column of taps).
+static void correlate(const real* pixels, i64 stride, const real* weights, i64 count, Values* values) {
+  for (int k = 0; k < POINTS; k++, pixels += stride) {
+    Vec shifted[SIZE][WIDE];
+    UNROLL for (int x = 0; x < SIZE; x++)
+      UNROLL for (int v = 0; v < WIDE; v++) shifted[x][v] = in_register(load(pixels + x + v * LANES));
+    UNROLL_FEW for (i64 f = 0; f < count; f++, weights += SIZE) {
+      Vec sums[WIDE];
+      UNROLL for (int x = 0; x < SIZE; x++)
         UNROLL for (int v = 0; v < WIDE; v++)
-          shifted[v] = in_register(load(values + f * stride + at - x + v * LANES));
-        UNROLL for (int y = 0; y < SIZE; y++)
-          UNROLL for (int v = 0; v < WIDE; v++)
-            sums[y][v] += shifted[v] * filters[f * TAPS + y * SIZE + x];
-      }
-    UNROLL for (int y = 0; y < SIZE; y++)
-      UNROLL for (int v = 0; v < WIDE; v++) add_to(out + y * stride + at + v * LANES, sums[y][v]);
+          sums[v] = x ? sums[v] + weights[x] * shifted[x][v] : weights[x] * shifted[x][v];
+      UNROLL for (int v = 0; v < WIDE; v++) values[f].at[k][v] = sums[v];
+    }
   }
 }
 
-// Each response's segment of the table, and how far along it lies. NaN gets a valid segment too.
-static void locate(const real* responses, Int* segments, real* fractions, i64 width, i64 knots) {
-  const real half = real(knots - 1) / 2;
-  for (i64 x = 0; x < width; x += LANES) {
-    const Vec response = load(responses + x);
-    const Vec position = response / (1 + magnitude(response)) * half + half;
-    const Ints index = min(max(__builtin_convertvector(position, Ints), Ints{}), Ints{} + Int(knots - 2));
-    memcpy(segments + x, &index, sizeof index);
-    store(fractions + x, position - __builtin_convertvector(index, Vec));
+// The transpose of correlate, but each column of taps gets a row of its own, not yet shifted.
+static void spread(const Values* values, const real* weights, i64 count, real* out, i64 stride) {
+  for (int k = 0; k < POINTS; k++) {
+    Vec sums[SIZE][WIDE];
+    UNROLL for (int x = 0; x < SIZE; x++)
+      UNROLL for (int v = 0; v < WIDE; v++) sums[x][v] = Vec{};
+    UNROLL_FEW for (i64 f = 0; f < count; f++, weights += SIZE) {
+      Vec value[WIDE];
+      UNROLL for (int v = 0; v < WIDE; v++) value[v] = in_register(values[f].at[k][v]);
+      UNROLL for (int x = 0; x < SIZE; x++)
+        UNROLL for (int v = 0; v < WIDE; v++) sums[x][v] += weights[x] * value[v];
+    }
+    UNROLL for (int x = 0; x < SIZE; x++)
+      UNROLL for (int v = 0; v < WIDE; v++) store(out + (k * SIZE + x) * stride + v * LANES, sums[x][v]);
   }
 }
 
-struct Segment { Vec low, rise; };
+// Shifts and adds what spread left, and adds its transform to POINTS rows of pixels.
+static void add_to_pixels(const real* spreads, real* rows, i64 width, i64 stride) {
+  for (i64 at = 0; at < width; at += LANES) {
+    Vec sums[POINTS];
+    UNROLL for (int k = 0; k < POINTS; k++) {
+      sums[k] = load(spreads + k * SIZE * stride + at + HALO);
+      UNROLL for (int x = 1; x < SIZE; x++) sums[k] += load(spreads + (k * SIZE + x) * stride + at + HALO - x);
+    }
+    UNROLL for (int r = 0; r < POINTS; r++) {
+      Vec sum = load(rows + r * stride + at);
+      UNROLL for (int k = 0; k < POINTS; k++)
+        if (TO.pixels[k][r] != 0) sum += real(TO.pixels[k][r]) * sums[k];
+      store(rows + r * stride + at, sum);
+    }
+  }
+}
 
-INLINE Segment look_up(const real* table, const Int* at, i64 knots) {
-  Vec low, high;
+// One vector of columns of a filter's responses x, which become x / (1 + |x|), and their segments.
+struct Responses { Vec at[ROWS]; Ints segments[ROWS]; };
+
+INLINE void to_responses(const Values& values, int v, Responses& out) {
+  Vec parts[2][PAIRS];  // for even and odd rows
+  UNROLL for (int pair = 0; pair < PAIRS; pair++) {
+    const Vec plus = in_register(values.at[2 * pair][v]), minus = in_register(values.at[2 * pair + 1][v]);
+    parts[0][pair] = plus + minus, parts[1][pair] = plus - minus;
+  }
+  UNROLL for (int r = 0; r < ROWS; r++) {
+    Vec response = parts[r % 2][0];
+    if (r == 0) response += values.at[ORIGIN][v];
+    if (r == ROWS - 1) response += values.at[INFINITE][v];
+    UNROLL for (int pair = 1; pair < PAIRS; pair++) response += TO.responses[pair][r] * parts[r % 2][pair];
+    out.at[r] = response;
+  }
+}
+
+// The transpose of to_responses.
+INLINE void to_values(const Vec* rows, Values& values, int v) {
+  UNROLL for (int pair = 0; pair < PAIRS; pair++) {
+    Vec parts[2] = {rows[0], TO.responses[pair][1] * rows[1]};
+    UNROLL for (int r = 2; r < ROWS; r++) parts[r % 2] += TO.responses[pair][r] * rows[r];
+    values.at[2 * pair][v] = parts[0] + parts[1], values.at[2 * pair + 1][v] = parts[0] - parts[1];
+  }
+  values.at[ORIGIN][v] = rows[0], values.at[INFINITE][v] = rows[ROWS - 1];
+}
+
+// Only the low 16 bits of a segment are read: x86 and ARM both leave them 0 for NaN.
+INLINE Vec look_up(const Line* table, const Ints& segments, Vec squeezed, i64 knots) {
+  auto line = [&](int lane) -> const Line& {
+    return table[*reinterpret_cast<const uint16_t*>(reinterpret_cast<const Int*>(&segments) + lane)];
+  };
+  Vec offset, slope;
 #if defined(__AVX512F__) && !defined(__clang__)
-  if (knots == 2 * LANES) {  // a short table is read from registers
-    Ints index;
-    memcpy(&index, at, sizeof index);
-    low = __builtin_shuffle(load(table), load(table + LANES), index);
-    return {low, __builtin_shuffle(load(table), load(table + LANES), index + 1) - low};
+  if (knots == 2 * LANES) {  // a short table is read from registers; see lay_out
+    const real* parts = &table->offset;
+    offset = __builtin_shuffle(load(parts), load(parts + LANES), segments);
+    return offset + squeezed * __builtin_shuffle(load(parts + knots), load(parts + knots + LANES), segments);
   }
 #elif defined(__AVX__) && !defined(__AVX512F__)
-  if constexpr (sizeof(real) == 4) {  // both ends of a segment come in one load
-    Vec pairs[2];
-    UNROLL for (int i = 0; i < 2; i++) {
-      auto ends = [&](int lane) -> const real(&)[2] {
-        return *reinterpret_cast<const real(*)[2]>(table + at[2 * i + lane]);
-      };
-      Vec upper;
+  if constexpr (sizeof(real) == 4) {  // a whole line comes in one load
+    Vec pairs[2], upper;
+    UNROLL for (int i = 0; i < 2; i++)
       asm("vmovq %2, %x0; vmovhps %3, %x0, %x0; vmovq %4, %x1; vmovhps %5, %x1, %x1;"
           "vinsertf128 $1, %x1, %0, %0"
-          : "=&x"(pairs[i]), "=&x"(upper) : "m"(ends(0)), "m"(ends(1)), "m"(ends(4)), "m"(ends(5)));
-    }
-    low = alternate<0>(pairs[0], pairs[1]);
-    return {low, alternate<1>(pairs[0], pairs[1]) - low};
+          : "=&x"(pairs[i]), "=&x"(upper)
+          : "m"(line(2 * i)), "m"(line(2 * i + 1)), "m"(line(2 * i + 4)), "m"(line(2 * i + 5)));
+    return alternate<0>(pairs[0], pairs[1]) + squeezed * alternate<1>(pairs[0], pairs[1]);
   }
 #endif
-  UNROLL for (int lane = 0; lane < LANES; lane++)
-    low[lane] = table[at[lane]], high[lane] = table[at[lane] + 1];
-  return {low, high - low};
+  UNROLL for (int lane = 0; lane < LANES; lane++) offset[lane] = line(lane).offset, slope[lane] = line(lane).slope;
+  return offset + squeezed * slope;
 }
 
-struct Tile { i64 top, left, rows, columns; };
+// Division, conversion and look-up work on responses LEAD apart, so that none waits for another.
+static void apply_influence(Values* values, Responses* responses, const Line* tables, i64 count, i64 knots) {
+  const real half = real(knots - 1) / 2;
+  auto squeeze = [](Vec& x) { x = x / (1 + magnitude(x)); };
+  auto locate = [=](Responses& x, int r) { x.segments[r] = __builtin_convertvector(x.at[r] * half + half, Ints); };
+  for (i64 f = 0; f < count; f++)
+    UNROLL for (int v = 0; v < WIDE; v++) to_responses(values[f], v, responses[f * WIDE + v]);
+  for (int i = 0; i < 2 * LEAD; i++)
+    UNROLL for (int r = 0; r < ROWS; r++) squeeze(responses[i].at[r]);
+  for (int i = 0; i < LEAD; i++)
+    UNROLL for (int r = 0; r < ROWS; r++) locate(responses[i], r);
+  for (i64 f = 0; f < count; f++)
+    UNROLL for (int v = 0; v < WIDE; v++, responses++) {
+      Vec influences[ROWS];
+      UNROLL for (int r = 0; r < ROWS; r++) {
+        squeeze(responses[2 * LEAD].at[r]);
+        locate(responses[LEAD], r);
+        influences[r] = look_up(tables + f * knots, responses->segments[r], responses->at[r], knots);
+      }
+      to_values(influences, values[f], v);
+    }
+}
 
-// Copies a tile with HALO pixels around it, mirrored at the image's edges.
-static void copy_with_halo(const real* image, i64 height, i64 width, Tile tile, real* to, i64 stride) {
-  const i64 first = max<i64>(tile.left - HALO, 0), end = min(tile.left + tile.columns + HALO, width);
-  for (i64 y = 0; y < tile.rows + 2 * HALO; y++) {
-    const real* source = image + mirrored(tile.top + y - HALO, height) * width;
-    real* row = to + y * stride + HALO - tile.left;
-    memcpy(row + first, source + first, (end - first) * sizeof(real));
-    for (i64 x = tile.left - HALO; x < first; x++) row[x] = source[mirrored(x, width)];
-    for (i64 x = end; x < tile.left + tile.columns + HALO; x++) row[x] = source[mirrored(x, width)];
+// A line for each knot. The last repeats the one before, for responses that round to infinity.
+static void lay_out(const real* table, i64 knots, Line* lines) {
+  const double half = double(knots - 1) / 2;
+  for (i64 knot = 0; knot < knots; knot++) {
+    const i64 low = min(knot, knots - 2);
+    const double rise = double(table[low + 1]) - table[low];
+    const Line line{real(table[low] + rise * (half - low)), real(rise * half)};
+#if defined(__AVX512F__) && !defined(__clang__)
+    if (knots == 2 * LANES) {
+      (&lines->offset)[knot] = line.offset, (&lines->offset)[knots + knot] = line.slope;
+      continue;
+    }
+#endif
+    lines[knot] = line;
   }
 }
 
-#if !BACKWARD
-extern "C" void diffuse(const real* images, const real* filters, const real* tables, real* out,
-                        i64 planes, i64 height, i64 width, i64 count, i64 knots, int threads) {
-  const i64 down = ceil_div(height, TILE_ROWS), across = ceil_div(width, TILE_COLUMNS);
-  const i64 rows = ceil_div(height, down), columns = ceil_div(width, across);
-  const i64 stride = stride_for(columns), area = (rows + 2 * HALO) * stride;
+extern "C" void stage(const real* images, const real* noisy, const real* filters, const real* tables,
+                      const real* reactions, real* out, i64 planes, i64 height, i64 width, i64 count,
+                      i64 knots, int threads) {
+  Scratch weights(POINTS * count * SIZE);
+  for (i64 at = 0; at < POINTS * count * SIZE; at++) {
+    double sum = 0;
+    for (int y = 0; y < SIZE; y++)
+      sum += TO.taps[at / (count * SIZE)][y] * filters[(at / SIZE % count * SIZE + y) * SIZE + at % SIZE];
+    weights[at] = sum;
+  }
+  // Tiles start on whole bands, so no bit depends on how many there are.
+  const i64 down = max(ceil_div(height, TILE_ROWS), min(ceil_div(threads, planes), ceil_div(height, 32)));
+  const i64 across = ceil_div(width, TILE_COLUMNS), columns = ceil_div(width, across);
+  const i64 rows = ceil_div(ceil_div(height, down), ROWS) * ROWS, bands = ceil_div(rows + HALO, ROWS);
+  const i64 stride = ceil_div(columns + HALO, RUN) * RUN + 2 * LINE + LANES;
+  const i64 area = (bands * ROWS + HALO) * stride;
   PARALLEL {
-    Scratch padded(area), sum(area), values(count * stride);
-    ScratchOf<Int> segments(stride);
+    Scratch padded(area), sum(area), pixels(POINTS * stride), spreads(POINTS * SIZE * stride);
+    ScratchOf<Values> values(count);
+    ScratchOf<Responses> responses(count * WIDE + 2 * LEAD);
+    ScratchOf<Line> lines(count * knots);
     _Pragma("omp for schedule(dynamic)") for (i64 task = 0; task < planes * down * across; task++) {
       const i64 plane = task / (down * across), top = task / across % down * rows;
-      const i64 left = task % across * columns;
-      const Tile tile{top, left, min(rows, height - top), min(columns, width - left)};
-      const i64 reach = tile.columns + HALO;
+      const i64 left = task % across * columns, tall = min(rows, height - top);
+      if (tall <= 0) continue;
+      const Tile tile{top, left, ceil_div(tall + HALO, ROWS) * ROWS - HALO, min(columns, width - left)};
+      for (i64 f = 0; f < count; f++) lay_out(tables + (plane * count + f) * knots, knots, lines + f * knots);
       copy_with_halo(images + plane * height * width, height, width, tile, padded, stride);
       sum.clear();
-      for (i64 y = 0; y < tile.rows + HALO; y++) {
-        correlate(padded + y * stride, filters, count, values, reach, stride);
-        for (i64 f = 0; f < count; f++) {
-          const real* table = tables + (plane * count + f) * knots;
-          real* row = values + f * stride;
-          locate(row, segments, row, reach, knots);
-          for (i64 x = 0; x < reach; x += LANES) {
-            const auto [low, rise] = look_up(table, segments + x, knots);
-            store(row + x, low + load(row + x) * rise);
-          }
+      for (i64 y = 0; y < tall + HALO; y += ROWS) {
+        transform_pixels(padded + y * stride, pixels, stride);
+        for (i64 x = 0; x < tile.columns + HALO; x += RUN) {
+          correlate(pixels + x, stride, weights, count, values);
+          apply_influence(values, responses, lines, count, knots);
+          spread(values, weights, count, spreads + x, stride);
         }
-        spread(sum + y * stride, filters, count, values + HALO, tile.columns, stride);
+        add_to_pixels(spreads, sum + y * stride, tile.columns, stride);
       }
-      for (i64 y = 0; y < tile.rows; y++)
-        memcpy(out + (plane * height + top + y) * width + left, sum + (y + HALO) * stride,
-               tile.columns * sizeof(real));
+      for (i64 y = 0; y < tall; y++)
+        for (i64 x = 0; x < tile.columns; x += LANES) {
+          const i64 at = (plane * height + top + y) * width + left + x, room = tile.columns - x;
+          const Vec u = load_some(images + at, room), pull = load_some(noisy + at, room) - u;
+          store_some(out + at, u + reactions[plane] * pull - load(sum + (y + HALO) * stride + x), room);
+        }
     }
   }
 }
-
-#else
-// Adds the correlation of one row of weights with SIZE rows of pixels to a filter's gradient.
-static void add_to_taps(real* d_taps, const real* weights, const real* pixels, i64 width, i64 stride) {
-  for (int y = 0; y < SIZE; y++) {
-    Vec sums[SIZE] = {};
-    for (i64 at = 0; at < width; at += LANES)
-      UNROLL for (int x = 0; x < SIZE; x++) sums[x] += load(weights + at) * load(pixels + y * stride + at + x);
-    UNROLL for (int x = 0; x < SIZE; x++) add_to(d_taps + (y * SIZE + x) * LANES, sums[x]);
-  }
-}
-
-// The three outputs start at zero. Each plane gets its own gradient of the filters.
-extern "C" void diffuse_backward(const real* images, const real* filters, const real* tables,
-                                 const real* upstream, real* d_images, real* d_filters,
-                                 real* d_tables, i64 planes, i64 height, i64 width, i64 count,
-                                 i64 knots, int threads) {
-  const i64 stride = stride_for(width), area = (height + 2 * HALO) * stride, reach = width + HALO;
-  PARALLEL SHARED_LOOP for (i64 plane = 0; plane < planes; plane++) {
-    Scratch padded(area), d_out(area), d_padded(area), d_taps(count * TAPS * LANES);
-    Scratch responses(count * stride), d_values(count * stride), values(stride), fractions(stride);
-    Scratch d_rows(RUN + count * stride);
-    ScratchOf<Int> segments(stride);
-    real* d_responses = d_rows + RUN;  // with zeros before each row, for spread
-    const i64 offset = plane * height * width;
-    copy_with_halo(images + offset, height, width, {0, 0, height, width}, padded, stride);
-    for (i64 y = 0; y < height; y++)
-      memcpy(d_out + (y + HALO) * stride + HALO, upstream + offset + y * width, width * sizeof(real));
-
-    for (i64 y = 0; y < height + HALO; y++) {
-      correlate(padded + y * stride, filters, count, responses, reach, stride);
-      correlate(d_out + y * stride, filters, count, d_values, reach, stride);
-      for (i64 f = 0; f < count; f++) {
-        const i64 table = (plane * count + f) * knots;
-        const real *response = responses + f * stride, *d_value = d_values + f * stride;
-        real* d_response = d_responses + f * stride;
-        locate(response, segments, fractions, reach, knots);
-        for (i64 x = 0; x < reach; x += LANES) {
-          const auto [low, rise] = look_up(tables + table, segments + x, knots);
-          const Vec squeeze = 1 + magnitude(load(response + x));
-          store(values + x, low + load(fractions + x) * rise);
-          store(d_response + x, load(d_value + x) * rise * (real(knots - 1) / 2) / (squeeze * squeeze));
-        }
-        for (i64 x = 0; x < reach; x++) {
-          d_tables[table + segments[x]] += d_value[x] * (1 - fractions[x]);
-          d_tables[table + segments[x] + 1] += d_value[x] * fractions[x];
-        }
-        add_to_taps(d_taps + f * TAPS * LANES, values, d_out + y * stride, reach, stride);
-        add_to_taps(d_taps + f * TAPS * LANES, d_response, padded + y * stride, reach, stride);
-      }
-      spread(d_padded + y * stride, filters, count, d_responses, reach + HALO, stride);
-    }
-
-    for (i64 tap = 0; tap < count * TAPS; tap++)
-      d_filters[plane * count * TAPS + tap] = sum_lanes(load(d_taps + tap * LANES));
-    for (i64 y = 0; y < height + 2 * HALO; y++)
-      for (i64 x = 0; x < width + 2 * HALO; x++)
-        d_images[offset + mirrored(y - HALO, height) * width + mirrored(x - HALO, width)] +=
-            d_padded[y * stride + x];
-  }
-}
-#endif

@@ -105,6 +105,14 @@ class Job:
             self._choices[backend(device), device, dtype] = self._give_up(device, error)
         return self._run_reference(arguments) if out is NotImplemented else out
 
+    def has_kernel_for(self, tensor: Tensor) -> bool:
+        """Whether a kernel is in use on this tensor's device and dtype."""
+        if torch.compiler.is_compiling() or type(tensor) not in (Tensor, torch.nn.Parameter):
+            return False
+        if tensor.dtype not in DTYPES or _is_transformed([tensor]):
+            return False
+        return self.choice(tensor.device, tensor.dtype).kernel is not None
+
     def choice(self, device: torch.device, dtype: torch.dtype) -> Choice:
         """Made once, by building the kernel and comparing it with the reference."""
         key = backend(device), device, dtype
@@ -175,8 +183,9 @@ class Job:
         errors = [0.0]
         for ours, right in zip(as_tuple(found), as_tuple(expected), strict=True):
             if right.numel():
-                distance = (ours.cpu().double() - right.double()).abs().max().item()
-                errors.append(distance / (right.double().abs().max().item() or 1))
+                ours, right = ours.cpu().double(), right.double()
+                distance = (ours - right).masked_fill(ours == right, 0).abs().max().item()
+                errors.append(distance / (right.nan_to_num(0, 0, 0).abs().max().item() or 1))
                 if not errors[-1] <= _CHECK_TOLERANCE * torch.finfo(dtype).eps:
                     raise ArithmeticError(f"it differs from the reference by {errors[-1]:.0e}")
         return max(errors)

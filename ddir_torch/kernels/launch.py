@@ -7,14 +7,24 @@ Grids have one axis, since the others end at 65,535. Offsets of planes and rows 
 # ruff: noqa: ANN001, ANN201, ANN202
 # mypy: allow-untyped-defs
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 ZEROS, CIRCULAR, SYMMETRIC, REFLECT = map(tl.constexpr, range(4))  # as Mode in correlation.cpp
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit`, but one build serves every size and alignment: the one that was checked."""
+    parameters = inspect.signature(function).parameters.values()
+    run_time = [p.name for p in parameters if p.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=run_time)
 
 
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
@@ -27,7 +37,8 @@ def _start(kernel: Any, programs: int, arguments: tuple[Any, ...], constants: An
         with torch.cuda.device(arguments[0].device):
             kernel[(programs,)](*arguments, **constants)
     elif triton.knobs.runtime.interpret:
-        kernel[(programs,)](*arguments, **constants)
+        with np.errstate(all="ignore"):  # a GPU does not warn of lanes that are masked later
+            kernel[(programs,)](*arguments, **constants)
     else:
         raise RuntimeError("Triton runs on CPU tensors only with TRITON_INTERPRET=1")
 
@@ -69,7 +80,7 @@ def add_up(partial: Tensor) -> Tensor:
     return sums
 
 
-@triton.jit
+@kernel
 def _add_up(partial, sums, count, BLOCK: tl.constexpr):
     row = tl.program_id(0).to(tl.int64)
     total = tl.zeros((BLOCK,), tl.float64)
@@ -77,3 +88,9 @@ def _add_up(partial, sums, count, BLOCK: tl.constexpr):
         at = first + tl.arange(0, BLOCK)
         total += tl.load(partial + row * count + at, at < count, other=0)
     tl.store(sums + row, tl.sum(total))
+
+
+@triton.jit
+def store_squares(partial, values, inside):
+    """This program's part of a squared norm, for `add_up`."""
+    tl.store(partial + tl.program_id(0), tl.sum(tl.where(inside, values * values, 0)))

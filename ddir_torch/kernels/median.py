@@ -41,18 +41,28 @@ median = Job(
 )
 
 
-def removed_by_median(images: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Images (N, C, H, W) minus their median, and the squared norm of that."""
-    if kernel := _find(images, size):
-        out, squares = images.new_empty(images.shape), images.new_empty(images.shape[0])
-        kernel(images, out, squares, *images.shape)
-        return out, squares
-    return difference(images, median(images.flatten(0, 1), size).reshape(images.shape))
+def _removed_reference(images: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    return difference(images, median(images.flatten(0, -3), size).reshape(images.shape))
 
 
-def _find(images: Tensor, size: int) -> native.Kernel | None:
-    fits = size == 3 and images.shape[-1] > _WIDEST_VECTOR
-    return native.find_without_gradient("median", "median3", images) if fits else None
+def _removed_cpu(images: Tensor, size: int) -> Any:
+    if size != 3 or images.shape[-1] <= _WIDEST_VECTOR:
+        return NotImplemented
+    out, squares = images.new_empty(images.shape), images.new_empty(count := images.shape[0])
+    sizes = count, images.shape[1:-2].numel(), *images.shape[-2:]
+    native.call("median", "median3", images, out, squares, *sizes)
+    return out, squares
+
+
+# removed_by_median(images (N, ..., H, W), size): they minus their median, and its squared norm
+removed_by_median = Job(
+    "removed_by_median",
+    _removed_reference,
+    fake=lambda images, size: (images.new_empty(images.shape), images.new_empty(images.shape[0])),
+    example=lambda random: (random(2, 2, 9, 70), 3),
+    cpu=_removed_cpu,
+    triton="median_triton.removed",
+)
 
 
 def _median_of_nine(padded: Tensor) -> Tensor:

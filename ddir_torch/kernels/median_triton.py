@@ -10,17 +10,30 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .launch import launch, tile_corner, tiles
+from .launch import add_up, kernel, launch, store_squares, tile_corner, tiles
 
 _ROWS, _COLUMNS = 8, 64
 
 
 def median(planes: Tensor, size: int) -> Any:
+    return _filter(planes, None) if size == 3 else NotImplemented
+
+
+def removed(images: Tensor, size: int) -> Any:
     if size != 3:
         return NotImplemented
-    out, (count, height, width) = planes.new_empty(planes.shape), planes.shape
-    programs = count * tiles(height, width, _ROWS, _COLUMNS)
-    launch(_median, programs, planes, out, height, width, ROWS=_ROWS, COLUMNS=_COLUMNS)
+    partial = images.new_empty(len(images), _programs(images) // len(images))
+    return _filter(images, partial), add_up(partial)
+
+
+def _programs(images: Tensor) -> int:
+    return images.shape[:-2].numel() * tiles(images.shape[-2], images.shape[-1], _ROWS, _COLUMNS)
+
+
+def _filter(images: Tensor, partial: Tensor | None) -> Tensor:
+    out = images.new_empty(images.shape)
+    arguments = images, out, partial, *images.shape[-2:]
+    launch(_median, _programs(images), *arguments, ROWS=_ROWS, COLUMNS=_COLUMNS)
     return out
 
 
@@ -35,8 +48,8 @@ def _sorted(row, left, x, right):
     return tl.minimum(tl.minimum(a, b), c), _middle(a, b, c), tl.maximum(tl.maximum(a, b), c)
 
 
-@triton.jit
-def _median(planes, out, height, width, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+@kernel
+def _median(planes, out, partial, height, width, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     plane, top, first = tile_corner(height, width, ROWS, COLUMNS)
     y, x = top + tl.arange(0, ROWS)[:, None], first + tl.arange(0, COLUMNS)[None, :]
     inside = (y < height) & (x < width)
@@ -48,4 +61,8 @@ def _median(planes, out, height, width, ROWS: tl.constexpr, COLUMNS: tl.constexp
     low2, mid2, high2 = _sorted(planes + row + tl.where(y < height - 1, width, 0), left, x, right)
     low = tl.maximum(tl.maximum(low0, low1), low2)
     high = tl.minimum(tl.minimum(high0, high1), high2)
-    tl.store(out + row + x, _middle(low, _middle(mid0, mid1, mid2), high), inside)
+    value = _middle(low, _middle(mid0, mid1, mid2), high)
+    if partial is not None:
+        value = tl.load(planes + row + x) - value
+        store_squares(partial, value, inside)
+    tl.store(out + row + x, value, inside)

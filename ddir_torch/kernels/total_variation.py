@@ -1,12 +1,14 @@
 """The proximal map of isotropic total variation with forward differences."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from . import native
+from .dispatch import Job
 
 
 def prox(
@@ -18,30 +20,64 @@ def prox(
     fixed, so no plane waits for another and a GPU never reports back. Given a `dual` (P, 2, H, W)
     to start from, it returns the last one too.
     """
-    weights = weights.clamp(min=2 * torch.finfo(weights.dtype).tiny ** 0.5)
-    momenta, given = _momenta(iterations), () if dual is None else (dual,)
-    if kernel := native.find_without_gradient("total_variation", "prox", planes, weights, *given):
-        out = planes.new_empty(planes.shape)
-        last = None if dual is None else dual.new_empty(dual.shape)
-        start, end = (0 if part is None else part for part in (dual, last))
-        sizes = *planes.shape, iterations
-        kernel(planes, weights, planes.new_tensor(momenta), start, out, end, *sizes)
-        return out, last
-    weights = weights[:, None, None, None]
+    out, last = _prox(planes, weights, iterations, dual)
+    return out, None if dual is None else last
+
+
+def least_weight(dtype: torch.dtype) -> float:
+    """Its square is still a normal number."""
+    return 2 * torch.finfo(dtype).tiny ** 0.5
+
+
+def _reference(
+    planes: Tensor, weights: Tensor, iterations: int, dual: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    weights = weights.clamp(min=least_weight(weights.dtype))[:, None, None, None]
     last = ahead = planes.new_zeros(len(planes), 2, *planes.shape[1:]) if dual is None else dual
-    for momentum in momenta:
+    for momentum in momenta(iterations):
         moved = torch.add(ahead, _gradient(planes + _divergence(ahead)), alpha=0.125)
         moved = moved * (weights * moved.square().sum(1, True).clamp(min=weights**2).rsqrt())
         last, ahead = moved, torch.lerp(last, moved, 1 + momentum)
-    return planes + _divergence(last), None if dual is None else last
+    return planes + _divergence(last), planes.new_empty(0) if dual is None else last
 
 
-def _momenta(iterations: int) -> list[float]:
-    t, momenta = 1.0, []
+def _empty(
+    planes: Tensor, weights: Tensor, iterations: int, dual: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    return planes.new_empty(planes.shape), planes.new_empty(0 if dual is None else dual.shape)
+
+
+def _cpu(
+    planes: Tensor, weights: Tensor, iterations: int, dual: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    out, last = _empty(planes, weights, iterations, dual)
+    inputs = planes, weights.clamp(min=least_weight(weights.dtype))
+    tensors = *inputs, planes.new_tensor(momenta(iterations)), dual, out, last
+    native.call("total_variation", "prox", *tensors, *planes.shape, iterations)
+    return out, last
+
+
+def _example(random: Any) -> tuple[Any, ...]:
+    planes, weights = random(2, 11, 70), random(2) / 4
+    return planes, weights, 3, _gradient(planes) / 8
+
+
+_prox = Job(
+    "tv_prox",
+    _reference,
+    fake=_empty,
+    example=_example,
+    cpu=_cpu,
+    triton="total_variation_triton.prox",
+)
+
+
+def momenta(iterations: int) -> list[float]:
+    t, found = 1.0, []
     for _ in range(iterations):
         previous, t = t, (1 + math.sqrt(1 + 4 * t * t)) / 2
-        momenta.append((previous - 1) / t)
-    return momenta
+        found.append((previous - 1) / t)
+    return found
 
 
 def _gradient(u: Tensor) -> Tensor:

@@ -5,16 +5,12 @@ cosine transform (type II) goes through real FFTs of the same length, by Makhoul
 coefficients stay in the order in which they fall out; `cosine_frequencies` says which is where.
 """
 
-import functools
 import math
 
 import torch
 from torch import Tensor
 
-from . import native
-from .vectors import as_real, each, squared_norm
-
-_LARGEST_PRIME = 256  # in a side, for the C++ kernel, whose time grows with it
+from .vectors import each, squared_norm
 
 
 def cosine_frequencies(length: int, like: Tensor) -> Tensor:
@@ -24,12 +20,6 @@ def cosine_frequencies(length: int, like: Tensor) -> Tensor:
 
 
 def forward(images: Tensor, *, cosine: bool) -> Tensor:
-    height, width = images.shape[-2:]
-    if kernel := _find("forward", cosine, images):
-        columns = 2 * (width // 2 + 1) if cosine else width
-        out = images.new_empty(*images.shape[:-2], columns, height // 2 + 1, 2)
-        kernel(images, out, images.shape[:-2].numel(), height, width)
-        return out.flatten(-2) if cosine else torch.view_as_complex(out)
     return _cosine(_cosine(images).mT) if cosine else torch.fft.rfft2(images.mT)
 
 
@@ -51,11 +41,6 @@ def fit(
 
     G multiplies the coefficients by `response` (N or 1, C or 1, ...). `target` has those of v.
     """
-    inputs = anchor, as_real(response), as_real(target), damping
-    if kernel := _find("fit", cosine, *inputs):
-        out, squares = anchor.new_empty(anchor.shape), anchor.new_empty(len(anchor))
-        kernel(*inputs, out, squares, *anchor.shape, *response.shape[:2])
-        return out, squares
     misfit = response * forward(anchor, cosine=cosine) - target
     misfit = misfit / (power(response) + each(damping))
     u = anchor - inverse(response.conj() * misfit, anchor.shape, cosine=cosine)
@@ -63,19 +48,6 @@ def fit(
     rows = _parseval(height, anchor, cosine)
     columns = _parseval(width, anchor, cosine)[:, None] if cosine else width**-0.5
     return u, squared_norm(misfit * (each(damping) * rows * columns))
-
-
-def _find(function: str, cosine: bool, *tensors: Tensor) -> native.Kernel | None:
-    kernel = native.find_without_gradient("transform", function, *tensors, cosine=int(cosine))
-    return kernel if kernel and all(map(_has_small_primes, tensors[0].shape[-2:])) else None
-
-
-@functools.cache
-def _has_small_primes(length: int) -> bool:
-    for factor in range(2, _LARGEST_PRIME):
-        while length % factor == 0:
-            length //= factor
-    return length == 1
 
 
 def _parseval(length: int, like: Tensor, cosine: bool) -> Tensor:

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from . import native
+from .dispatch import needs_gradient
+from .elementwise import Samples, Scalars, Sums, elementwise
 
 
-def each(scalars: Tensor) -> Tensor:
-    """Scalars (N,) shaped to multiply images (N, C, H, W)."""
-    return scalars.view(-1, 1, 1, 1)
+def each(scalars: Tensor, like: Tensor | None = None) -> Tensor:
+    """Scalars (N,) shaped to multiply `like`, or images (N, C, H, W)."""
+    return scalars.view(-1, *[1] * (3 if like is None else like.ndim - 1))
 
 
 def ratio(numerator: Tensor, denominator: Tensor, otherwise: float = 0.0) -> Tensor:
@@ -16,12 +17,12 @@ def ratio(numerator: Tensor, denominator: Tensor, otherwise: float = 0.0) -> Ten
     is_zero = denominator == 0
     if torch.is_grad_enabled():
         denominator = denominator.masked_fill(is_zero, 1)
-    return (numerator / denominator).masked_fill_(is_zero, otherwise)
+    return (numerator / denominator).masked_fill(is_zero, otherwise)
 
 
 def root(squares: Tensor) -> Tensor:
     """The square root, with a finite gradient at 0."""
-    if not native.needs_gradient(squares):
+    if not needs_gradient(squares):
         return squares.sqrt()
     is_zero = squares == 0
     return squares.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
@@ -29,60 +30,54 @@ def root(squares: Tensor) -> Tensor:
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real part of each problem's inner product."""
-    a, b = as_real(a), as_real(b)
-    kernel = native.find_without_gradient("vectors", "dot", a, b)
-    if kernel is None or a.shape != b.shape:
-        return (a * b).flatten(1).sum(1)
-    sums = a.new_empty(a.shape[0])
-    kernel(a, b, sums, *_sizes(a))
-    return sums
+    return _dot(as_real(a), as_real(b))
 
 
 def squared_norm(a: Tensor) -> Tensor:
-    return dot(a, a)
+    return _squared_norm(as_real(a))
 
 
 def squared_distance(a: Tensor, b: Tensor) -> Tensor:
-    kernel = native.find_without_gradient("vectors", "combine", a, b)
-    if kernel is None or a.shape != b.shape:
-        return squared_norm(a - b)
-    squares = a.new_empty(a.shape[0])
-    kernel(a, 0, b, 0, 0, 0, squares, *_sizes(a))
-    return squares
+    return squared_norm(a - b) if a.is_complex() or b.is_complex() else _squared_distance(a, b)
 
 
 def difference(a: Tensor, b: Tensor, *, spare: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """a − b and its squared norm. It may overwrite `spare`, a or b, which is still in the cache."""
-    kernel = native.find_without_gradient("vectors", "combine", a, b)
-    if kernel is None or a.shape != b.shape:
-        out = a - b
-        return out, squared_norm(out)
-    return _combine(kernel, a, (0, b), spare)
+    """a − b and its squared norm."""
+    if a.is_complex() or b.is_complex():
+        return (change := a - b), squared_norm(change)
+    return _difference(a, b)
 
 
 def descend(u: Tensor, *terms: Tensor, spare: Tensor | None = None) -> Tensor:
-    """u − a·x, or u − a·x − b·y, for the terms a, x, b, y. `spare` is as in `difference`."""
-    kernel = native.find_without_gradient("vectors", "combine", u, *terms)
-    if kernel is not None and u.shape == terms[1].shape == terms[-1].shape:
-        return _combine(kernel, u, terms, spare)[0]
-    for scalars, images in zip(terms[::2], terms[1::2], strict=True):
-        u = torch.addcmul(u, each(scalars), images, value=-1)
-    return u
-
-
-def _combine(
-    kernel: native.Kernel, u: Tensor, terms: tuple[Tensor | int, ...], spare: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    if spare is None or torch.is_grad_enabled() or not spare.is_contiguous():
-        spare = u.new_empty(u.shape)  # autograd may have saved the one that was offered
-    squares = u.new_empty(u.shape[0])
-    kernel(u, *terms, *[0] * (4 - len(terms)), spare, squares, *_sizes(u))
-    return spare, squares
-
-
-def _sizes(a: Tensor) -> tuple[int, int]:
-    return a.shape[0], a.numel() // a.shape[0]
+    """u − a·x, or u − a·x − b·y, for the terms a, x, b, y."""
+    return _descend(u, *terms) if len(terms) == 4 else _descend(u, terms[0], terms[1], None, None)
 
 
 def as_real(a: Tensor) -> Tensor:
     return torch.view_as_real(a.resolve_conj()) if a.is_complex() else a
+
+
+@elementwise
+def _dot(a: Samples, b: Samples) -> Sums:
+    return a * b
+
+
+@elementwise
+def _squared_norm(a: Samples) -> Sums:
+    return a * a
+
+
+@elementwise
+def _squared_distance(a: Samples, b: Samples) -> Sums:
+    return (a - b).square()
+
+
+@elementwise
+def _difference(a: Samples, b: Samples) -> tuple[Samples, Sums]:
+    change = a - b
+    return change, change * change
+
+
+@elementwise
+def _descend(u: Samples, a: Scalars, x: Samples, b: Scalars | None, y: Samples | None) -> Samples:
+    return u - a * x if b is None or y is None else u - a * x - b * y
