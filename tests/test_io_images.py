@@ -4,33 +4,11 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from image_files import copy, random_pixels, read
 from PIL import Image, ImageCms, ImageOps
 
-from ddir_torch.atomic import atomic_write
 from ddir_torch.io import images
 from ddir_torch.io.header import to_file_type
-
-
-def random_pixels(shape, dtype=np.uint8):
-    values = np.random.default_rng(0).random(shape)
-    if np.dtype(dtype).kind == "f":
-        return (values * 2000 - 1000).astype(dtype)
-    limits = np.iinfo(dtype)
-    return (limits.min + values * (limits.max - limits.min)).astype(dtype)
-
-
-def read(path):
-    header = images.read_header(path)
-    return header, np.stack(list(images.read_pages(path, header, range(header.page_count))))
-
-
-def copy(path, suffix=None):
-    header, pages = read(path)
-    target = path.with_name("copy" + (suffix or path.suffix))
-    images.check_writable(target, header)
-    with atomic_write(target) as file:
-        images.write_pages(file, target, header, iter(pages))
-    return target
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])

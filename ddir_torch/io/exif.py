@@ -1,34 +1,84 @@
 """What EXIF says of orientation and tone. Pictures are read upright, as a viewer shows them."""
 
+import re
+import struct
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
+from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 from ddir_torch.io import tone
 from ddir_torch.io.header import Header, Quantisation
 
 ORIENTATION = 274
+_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>\s*))([1-8])""")
 _SRGB_COLOUR_SPACE = 1
 _INTEROPERABILITY_INDEX, _ADOBE_RGB_INDEX, _ADOBE_RGB_GAMMA = 1, "R03", 563 / 256
 
 
-def orientation(exif: bytes | None) -> int:
-    return _parsed(exif).get(ORIENTATION, 1)
+def parsed(exif: bytes | None) -> Image.Exif:
+    """The tags; none if they are damaged, which is no reason to refuse a picture."""
+    tags = Image.Exif()
+    try:
+        tags.load(exif or b"")
+    except (SyntaxError, struct.error):
+        return Image.Exif()
+    return tags
 
 
-def with_orientation(exif: bytes | None, value: int) -> bytes:
-    tags = _parsed(exif)
-    tags[ORIENTATION] = value
+def nested(tags: Image.Exif) -> dict[int, Any]:
+    """The tags, with each directory as a dictionary in place of its offset."""
+    found = {code: tags[code] for code in tags if code not in (IFD.Exif, IFD.GPSInfo)}
+    for code in (IFD.Exif, IFD.GPSInfo):
+        if entries := dict(tags.get_ifd(code)):
+            if IFD.Interop in entries:
+                entries[IFD.Interop] = tags.get_ifd(IFD.Interop)
+            found[code] = entries
+    return found
+
+
+def with_tags(exif: bytes | None, changes: Mapping[int, Any]) -> bytes:
+    """EXIF written anew, without the tags whose values do not suit their type."""
+    tags = Image.Exif()
+    tags.update(writable(nested(parsed(exif)) | dict(changes)))
     return tags.tobytes()
 
 
+def writable(entries: dict[int, Any], group: int | None = None) -> dict[int, Any]:
+    kept = {}
+    for code, value in entries.items():
+        if isinstance(value, dict):
+            kept[code] = writable(value, code)
+            continue
+        with suppress(struct.error, TypeError, ValueError, AttributeError):
+            trial = ImageFileDirectory_v2(group=group)
+            trial[code] = value
+            trial.tobytes()
+            kept[code] = value
+    return kept
+
+
+def orientation(header: Header) -> int:
+    """From the EXIF or, where that says nothing, the XMP."""
+    in_xmp = _XMP_ORIENTATION.search(header.xmp or b"")
+    turn = parsed(header.exif).get(ORIENTATION, int(in_xmp[2]) if in_xmp else 1)
+    return turn if turn in range(1, 9) else 1
+
+
 def upright_header(header: Header) -> Header:
-    turn = orientation(header.exif)
-    if turn == 1:
+    if (turn := orientation(header)) == 1:
         return header
-    header = replace(header, exif=with_orientation(header.exif, 1))
+    header = replace(
+        header,
+        turn=turn,
+        exif=header.exif and with_tags(header.exif, {ORIENTATION: 1}),
+        xmp=header.xmp and _XMP_ORIENTATION.sub(rb"\g<1>1", header.xmp),
+    )
     if turn not in (5, 6, 7, 8):
         return header
     dpi = (header.dpi[1], header.dpi[0]) if header.dpi else None
@@ -45,8 +95,7 @@ def upright_header(header: Header) -> Header:
     )
 
 
-def upright_pixels(pixels: np.ndarray, exif: bytes | None) -> np.ndarray:
-    turn = orientation(exif)
+def upright_pixels(pixels: np.ndarray, turn: int) -> np.ndarray:
     if turn in (5, 6, 7, 8):
         pixels = pixels.swapaxes(0, 1)
     if turn in (2, 3, 6, 7):
@@ -63,7 +112,7 @@ def tone_curve(header: Header, *, is_photograph: bool) -> tone.ToneCurve | None:
         return None
     if header.icc_profile:
         return tone.from_icc_profile(header.icc_profile)
-    tags = _parsed(header.exif)
+    tags = parsed(header.exif)
     details, evidence = tags.get_ifd(IFD.Exif), "its camera EXIF"
     if details.get(Base.ColorSpace) == _SRGB_COLOUR_SPACE:
         return tone.srgb(evidence)
@@ -74,10 +123,3 @@ def tone_curve(header: Header, *, is_photograph: bool) -> tone.ToneCurve | None:
         return tone.power_law(_ADOBE_RGB_GAMMA, evidence)
     from_a_camera = Base.Make in tags or Base.Model in tags or Base.ExposureTime in details
     return tone.srgb(evidence) if from_a_camera and is_photograph else None
-
-
-def _parsed(exif: bytes | None) -> Image.Exif:
-    tags = Image.Exif()
-    if exif:
-        tags.load(exif)
-    return tags

@@ -12,9 +12,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ddir_torch.extras import import_extra
-from ddir_torch.io.header import Header
+from ddir_torch.io import logs
+from ddir_torch.io.header import Header, Metadata
 
 fits = import_extra("astropy.io.fits", extra="fits", purpose="a FITS file")
+logs.listen_to("astropy")
 
 _BLOCK = 2880
 # Cards that describe the stored values, which change.
@@ -57,9 +59,15 @@ def can_hold(header: Header) -> bool:
     return header.samples == 1 and header.model == "grey" and header.dtype != np.float16
 
 
-def write(file: BinaryIO, header: Header, pages: Iterator[np.ndarray]) -> None:
+def kept_metadata(header: Header) -> set[Metadata]:
+    return set()
+
+
+def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]) -> None:
     primary, cards = header.native.get("fits", (None, fits.Header()))
     cards = _without_stale_cards(cards)
+    if header.stack_axes.endswith("Z"):
+        cards.setdefault("CTYPE3", "Z")
     # astropy works out the structural cards from an array that takes no memory.
     blank = np.broadcast_to(np.zeros((), header.dtype), header.array_shape)
     units = [(fits.PrimaryHDU if primary is None else fits.ImageHDU)(blank, cards)]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +26,24 @@ class VoxelSize(NamedTuple):
         if dpi is None or min(dpi) <= _FINEST_PRINT_DPI:
             return cls()
         return cls(None, MICROMETRES_PER_INCH / dpi[1], MICROMETRES_PER_INCH / dpi[0])
+
+
+class Optics(NamedTuple):
+    """What a microscope's file says of its objective and its light."""
+
+    numerical_aperture: float | None = None
+    refractive_index: float | None = None
+    wavelengths_nm: tuple[float, ...] = ()  # emitted, for each channel
+
+
+class Metadata(StrEnum):
+    """What more than one format can hold, in words."""
+
+    PIXEL_SIZE = "the pixel size"
+    PLANE_SPACING = "the distance between planes"
+    ICC_PROFILE = "the colour profile"
+    EXIF = "the EXIF"
+    XMP = "the XMP"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +71,10 @@ class Header:
     bits: int | None = None  # of a sample, where the file packs fewer than its type has
     planar: bool = False  # stored sample by sample, as tifffile saves 3 or 4 pages unless told
     model: Literal["grey", "inverted grey", "rgb", "cmyk"] = "grey"
+    turn: int = 1  # the EXIF orientation that reading undoes
     dpi: tuple[float, float] | None = None  # along x and y
     voxel_size: VoxelSize = field(default_factory=VoxelSize)
+    optics: Optics = field(default_factory=Optics)
     tone: ToneCurve | None = None  # None: linear, untagged or scientific
     quantisation: Quantisation | None = None
     icc_profile: bytes | None = None
@@ -63,6 +84,8 @@ class Header:
     native: dict[str, Any] = field(default_factory=dict)
     native_contents: tuple[str, ...] = ()  # those that a user would miss, in words
     unread: tuple[str, ...] = ()  # what no output carries on, in words
+    notes: tuple[str, ...] = ()  # on how the file was read
+    flaws: tuple[str, ...] = ()  # what its decoder has been heard to say of it
 
     def __post_init__(self) -> None:
         if len(self.stack_axes) != len(self.stack_shape):
@@ -74,6 +97,17 @@ class Header:
         if self.dtype.kind == "f":
             return 1.0
         return float(2**self.bits - 1 if self.bits else np.iinfo(self.dtype).max)
+
+    @property
+    def resolution(self) -> tuple[float, float] | None:
+        """The pixel size in dots per inch, along x and y, however the file states it."""
+        _, y, x = self.voxel_size
+        return (MICROMETRES_PER_INCH / x, MICROMETRES_PER_INCH / y) if x and y else self.dpi
+
+    @property
+    def metadata(self) -> list[Metadata]:
+        values = self.resolution, self.voxel_size.z, self.icc_profile, self.exif, self.xmp
+        return [kind for kind, value in zip(Metadata, values, strict=True) if value]
 
     @property
     def samples(self) -> int:
@@ -96,7 +130,7 @@ class Header:
         return f"{self.page_count} page(s) of {self.samples} {self.dtype} channel(s)"
 
 
-def to_file_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def to_file_type(values: np.ndarray, dtype: np.dtype, bits: int | None = None) -> np.ndarray:
     """Convert to a file's type: integers are rounded and clipped, floats keep their range."""
     if dtype.kind == "f":
         largest = np.finfo(dtype).max  # float16 would overflow to infinity
@@ -104,4 +138,5 @@ def to_file_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     limits = np.iinfo(dtype)
     # The largest 64-bit integers round up as floats, and would wrap.
     high = float(limits.max) if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
-    return np.clip(np.rint(values, dtype=np.float64), limits.min, high).astype(dtype)
+    rounded = np.rint(values, dtype=np.float64)
+    return np.clip(rounded, limits.min, 2**bits - 1 if bits else high).astype(dtype)

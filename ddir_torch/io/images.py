@@ -2,7 +2,8 @@
 
 import importlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import BinaryIO
@@ -10,6 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ddir_torch.extras import MissingExtraError
+from ddir_torch.io import logs
 from ddir_torch.io.header import Header
 
 FORMAT_OF_SUFFIX = {
@@ -23,6 +25,7 @@ FORMAT_OF_SUFFIX = {
     ".fit": "fits",
     ".fts": "fits",
 }
+_ALL = slice(None)
 _SIGNATURES = {
     "png": (b"\x89PNG",),
     "jpeg": (b"\xff\xd8\xff",),
@@ -34,20 +37,40 @@ _SIGNATURES = {
 
 def read_header(path: Path) -> Header:
     """Describe a file without decoding its pixels."""
-    with decoding():
+    with decoding(), logs.collected(path) as flaws:
         header: Header = _reader(path).read_header(path)
+    logs.warn(path, flaws)
     if header.dtype.kind not in "uif":
         raise ValueError(f"holds {header.dtype} values; save it with integers or real floats")
     if 0 in header.array_shape:
         raise ValueError(f"is empty: its shape is {header.array_shape}")
-    return header
+    return replace(header, flaws=tuple(flaws))
 
 
-def read_pages(path: Path, header: Header, indices: Sequence[int]) -> Iterator[np.ndarray]:
+def read_pages(
+    path: Path, header: Header, indices: Sequence[int], *, rows: slice = _ALL, columns: slice = _ALL
+) -> Iterator[np.ndarray]:
     """Yield the pages with these indices, each as (height, width, samples) in the file's type."""
-    with decoding():
-        for page in _reader(path).read_pages(path, header, indices):
-            yield page.reshape(header.page_shape)
+    flaws: list[str] = []
+    with decoding(), closing(_reader(path).read_pages(path, header, indices)) as pages:
+        for number in range(len(indices)):
+            with logs.collected(path) as more:
+                page = next(pages).reshape(header.page_shape)
+            flaws += [line for line in more if line not in header.flaws]
+            if number == len(indices) - 1:
+                logs.warn(path, flaws)
+            # A view would keep the whole page in memory.
+            yield page if rows == columns == _ALL else page[rows, columns].copy()
+
+
+def not_carried(path: Path, header: Header) -> list[str]:
+    """A note that names the metadata which an output at `path` will lack, if there is any."""
+    kept = _writer(path).kept_metadata(header)
+    lost: list[str] = [kind for kind in header.metadata if kind not in kept]
+    if FORMAT_OF_SUFFIX[path.suffix.lower()] not in header.native:
+        lost += header.native_contents
+    lost += header.unread
+    return [f"not carried over to the output: {'; '.join(lost)}"] if lost else []
 
 
 def check_writable(path: Path, header: Header) -> None:
@@ -60,7 +83,9 @@ def check_writable(path: Path, header: Header) -> None:
 
 def write_pages(file: BinaryIO, path: Path, header: Header, pages: Iterator[np.ndarray]) -> None:
     """Write pages to an open file, in the format that the suffix of `path` names."""
-    _writer(path).write(file, header, pages)
+    if header.bits:
+        pages = (np.minimum(page, int(header.full_scale)) for page in pages)
+    _writer(path).write(file, path.name, header, pages)
 
 
 def check_pixel_limit(height: int, width: int, max_pixels: int) -> None:
@@ -100,5 +125,5 @@ def _writer(path: Path) -> ModuleType:
 
 
 def _format(name: str) -> ModuleType:
-    """A module with read_header, read_pages, can_hold and write, imported when first needed."""
+    """A module with read_header, read_pages, can_hold, kept_metadata and write."""
     return importlib.import_module(f"ddir_torch.io.{name}")

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ddir_torch.io.header import Header
+from ddir_torch.io.header import Header, Metadata
 
 
 def read_header(path: Path) -> Header:
@@ -38,7 +38,11 @@ def can_hold(header: Header) -> bool:
     return True
 
 
-def write(file: BinaryIO, header: Header, pages: Iterator[np.ndarray]) -> None:
+def kept_metadata(header: Header) -> set[Metadata]:
+    return set()
+
+
+def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]) -> None:
     shape = header.native.get("npy", header.array_shape)
     layout = {"descr": header.dtype.str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, layout)
