@@ -6,9 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .batch import Deblurring, FileReport, Tomography, reconstruct_files
     from .denoisers.median import Median
+    from .denoisers.prior import Prior
     from .denoisers.tnrd import TNRD
     from .denoisers.total_variation import TotalVariation
     from .experiments import sweep
+    from .fidelity.base import DataFidelity
+    from .fidelity.gaussian import GaussianNoise
+    from .fidelity.measurement import Measurement
+    from .fidelity.noise import estimate_noise
     from .metrics import add_noise, psnr, relative_error, ssim
     from .operators.adjoint_check import check_adjoint
     from .operators.base import LinearOperator, Operator
@@ -20,9 +25,10 @@ if TYPE_CHECKING:
     from .operators.squared_magnitude import SquaredMagnitude
     from .solver.ddir import DDIR, ExactDataDDIR
     from .solver.layer import Reconstructor
-    from .solver.noise import estimate_noise
+    from .solver.method import Method, State
     from .solver.pnp import PnP
     from .solver.preconditioned import PreconditionedDDIR
+    from .solver.problem import Problem
     from .solver.reconstruct import reconstruct
     from .solver.result import History, Result, Status
     from .solver.richardson_lucy import richardson_lucy
@@ -32,8 +38,13 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "batch": ["Deblurring", "FileReport", "Tomography", "reconstruct_files"],
     "denoisers.median": ["Median"],
+    "denoisers.prior": ["Prior"],
     "denoisers.tnrd": ["TNRD"],
     "denoisers.total_variation": ["TotalVariation"],
+    "fidelity.base": ["DataFidelity"],
+    "fidelity.gaussian": ["GaussianNoise"],
+    "fidelity.measurement": ["Measurement"],
+    "fidelity.noise": ["estimate_noise"],
     "metrics": ["add_noise", "psnr", "relative_error", "ssim"],
     "operators.adjoint_check": ["check_adjoint"],
     "operators.base": ["LinearOperator", "Operator"],
@@ -45,9 +56,10 @@ _EXPORTS = {
     "operators.squared_magnitude": ["SquaredMagnitude"],
     "solver.ddir": ["DDIR", "ExactDataDDIR"],
     "solver.layer": ["Reconstructor"],
-    "solver.noise": ["estimate_noise"],
+    "solver.method": ["Method", "State"],
     "solver.pnp": ["PnP"],
     "solver.preconditioned": ["PreconditionedDDIR"],
+    "solver.problem": ["Problem"],
     "solver.reconstruct": ["reconstruct"],
     "solver.result": ["History", "Result", "Status"],
     "solver.richardson_lucy": ["richardson_lucy"],
@@ -60,22 +72,29 @@ __all__ = [
     "DDIR",
     "TNRD",
     "Blur",
+    "DataFidelity",
     "Deblurring",
     "Downsample",
     "ExactDataDDIR",
     "FileReport",
     "Fourier",
+    "GaussianNoise",
     "History",
     "LinearOperator",
     "Mask",
+    "Measurement",
     "Median",
+    "Method",
     "Operator",
     "PnP",
     "PreconditionedDDIR",
+    "Prior",
+    "Problem",
     "Radon",
     "Reconstructor",
     "Result",
     "SquaredMagnitude",
+    "State",
     "Status",
     "Tomography",
     "TotalVariation",

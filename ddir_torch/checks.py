@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 
-def check_images(name: str, images: object, *, allow_complex: bool = False) -> None:
+def check_images(
+    name: str, images: object, *, allow_complex: bool = False, spatial_ndim: int = 2
+) -> None:
     if not isinstance(images, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, not {type(images).__name__}; "
@@ -20,10 +22,15 @@ def check_images(name: str, images: object, *, allow_complex: bool = False) -> N
         raise TypeError(
             f"{name} must be real floating point, not {images.dtype}; convert it with .float()"
         )
-    if images.ndim < 2 or 0 in images.shape[-3:]:
+    if images.ndim < spatial_ndim or 0 in images.shape[-spatial_ndim - 1 :]:
+        axes = axis_names(spatial_ndim)
         raise ValueError(
-            f"{name} must be shaped (H, W) or (..., C, H, W), not {tuple(images.shape)}"
+            f"{name} must be shaped ({axes}) or (..., C, {axes}), not {tuple(images.shape)}"
         )
+
+
+def axis_names(spatial_ndim: int) -> str:
+    return ", ".join("TDHW"[-spatial_ndim:])
 
 
 def check_positive(name: str, value: float | Tensor, *, or_zero: bool = False) -> None:
@@ -49,9 +56,12 @@ def check_count(name: str, value: object, *, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
 
 
-def per_problem(name: str, value: float | Sequence[float] | Tensor, images: Tensor) -> Tensor:
-    """`value` in the batch shape of `images`. Three trailing axes of length 1 are allowed."""
-    batch = images.shape[:-3]
+def per_problem(
+    name: str, value: float | Sequence[float] | Tensor, images: Tensor, spatial_ndim: int = 2
+) -> Tensor:
+    """`value` in the batch shape of `images`. It may also have a problem's axes, of length 1."""
+    own = spatial_ndim + 1
+    batch = images.shape[:-own]
     dtype = images.dtype.to_real() if images.is_complex() else images.dtype
     if isinstance(value, float | int):
         return torch.full(batch, value, dtype=dtype, device=images.device)
@@ -59,12 +69,13 @@ def per_problem(name: str, value: float | Sequence[float] | Tensor, images: Tens
     shape = tuple(values.shape)
     if values.numel() == 1:
         values = values.reshape(())
-    elif values.ndim == images.ndim and shape[-3:] == (1, 1, 1):
-        values = values[..., 0, 0, 0]
+    elif values.ndim == images.ndim and shape[-own:] == (1,) * own:
+        values = values.reshape(shape[:-own])
     if not broadcasts_to(values.shape, batch):
         raise ValueError(
             f"{name} has shape {shape}, but images of shape {tuple(images.shape)} have the batch "
-            f"shape {tuple(batch)}: their last three axes are one problem's (C, H, W)"
+            f"shape {tuple(batch)}: their last {'three' if own == 3 else own} axes are one "
+            f"problem's (C, {axis_names(spatial_ndim)})"
         )
     return values.expand(batch)
 

@@ -88,7 +88,11 @@ def describe(value: Any) -> Any:
         state = repr([str(value), describe(dict(value.state_dict()))])
         return {"name": type(value).__name__, **constants, "digest": digest(state.encode())}
     if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        fields = {
+            field.name: getattr(value, field.name)
+            for field in dataclasses.fields(value)
+            if field.repr or getattr(value, field.name) != field.default  # as older reports have it
+        }
         return {"name": type(value).__name__, **describe(fields)}
     return getattr(value, "__qualname__", type(value).__name__)
 

@@ -11,7 +11,6 @@ from ddir_torch.batch.task import Solution, Solver
 from ddir_torch.operators.base import as_batch
 from ddir_torch.operators.convolution import is_nearly_mirrored
 from ddir_torch.solver.noise import fit_noise
-from ddir_torch.solver.preconditioned import TileDDIR
 
 _CROP_SIDE = 256
 
@@ -30,7 +29,7 @@ class TileSolver:
         self._noise_std = self._noise.std if self._noise else (given or 0) / unit
         if solver.is_default_method:
             sharpness = getattr(solver.options.method, "sharpness", 0.0)
-            method = TileDDIR(sharpness, self._contrast(crops))
+            method = ddir.PreconditionedDDIR(sharpness, self._contrast(crops))
             self._solver = replace(solver, options=replace(solver.options, method=method))
 
     def __call__(self, rows: slice, columns: slice) -> Solution:
@@ -79,7 +78,7 @@ class TileSolver:
     def _contrast(self, crops: torch.Tensor) -> float:
         """Four deviations of the picture after the method's first step, which adds some detail."""
         sample = self._picture[::3, ::3] / np.float64(self._unit)
-        method = TileDDIR(contrast=float(4 * sample.std()))
+        method = ddir.PreconditionedDDIR(contrast=float(4 * sample.std()))
         added = []
         for crop in crops.split(self._picture.shape[2], dim=1):
             start = ddir.reconstruct(

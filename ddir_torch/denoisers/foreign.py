@@ -1,6 +1,5 @@
-"""Call any denoiser in one way."""
+"""Any callable as a prior."""
 
-import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,74 +9,48 @@ from torch import Tensor, nn
 
 from ..kernels.precision import call_in_own_precision
 from ..kernels.vectors import each
-from .median import Median
-from .prior import Prior
-from .tnrd import TNRD
-from .total_variation import TotalVariation
+from .prior import Prior, Scale
+from .schedule import FIXED_STRENGTH
 
-_OURS = (Median, Prior, TNRD, TotalVariation)
+Denoiser = Callable[..., Tensor]
+
 _SIGMA_NAMES = {"sigma", "noise_level", "noise_std", "std", "ths"}
+_FULL_STRENGTH = 0.1  # the σ, over the contrast, from which on a denoiser without one acts in full
 
 
-@dataclass(frozen=True)
-class Denoiser:
-    """`function(x)` or `function(x, sigma)`, with images (N, C, H, W) and σ as (N, 1, 1, 1)."""
+def as_prior(denoiser: Denoiser | Prior, images: Tensor) -> Prior:
+    """`images` are like those it will get. Our own denoisers know a better form of themselves."""
+    if isinstance(denoiser, Prior):
+        return denoiser
+    if not callable(denoiser) or isinstance(denoiser, type):
+        raise TypeError(
+            f"the denoiser must be a Prior or a callable such as Median(), not {denoiser!r}"
+        )
+    own_form = getattr(type(denoiser), "_as_prior", None)
+    if own_form and (prior := own_form(denoiser, images)):
+        return prior
+    inner = _unwrapped(denoiser)
+    second = next(iter(positional_parameters(inner)[1:]), None)
+    # deepinv's denoisers all want σ, though some give it a default and some then ignore it.
+    is_deepinv = any(kind.__module__.startswith("deepinv") for kind in type(inner).__mro__)
+    needs = second is not None and (second.default is second.empty or is_deepinv)
+    takes = needs or (second is not None and second.name in _SIGMA_NAMES)
+    prior = CallablePrior(denoiser, takes, needs)
+    return prior if takes and _heeds_sigma(prior, images) else FixedStrength(denoiser, takes, needs)
 
-    function: Callable[..., Tensor]
-    takes_sigma: bool
-    needs_sigma: bool
-    heeds_sigma: bool
 
-    @classmethod
-    def of(cls, function: Callable[..., Tensor], images: Tensor) -> "Denoiser":
-        """`images` are like those it will get."""
-        if not callable(function) or isinstance(function, type):
-            raise TypeError(f"the denoiser must be a callable such as Median(), not {function!r}")
-        if type(function) is TNRD and function.filters.device != images.device:
-            function = _on_device(function, images.device)
-        inner = _unwrapped(function)
-        second = next(iter(positional_parameters(inner)[1:]), None)
-        # deepinv's denoisers all want σ, though some give it a default and some then ignore it.
-        is_deepinv = any(kind.__module__.startswith("deepinv") for kind in type(inner).__mro__)
-        needs = second is not None and (second.default is second.empty or is_deepinv)
-        takes = needs or (second is not None and second.name in _SIGMA_NAMES)
-        denoiser = cls(function, takes, needs, takes)
-        if not takes or denoiser.is_ours:
-            return denoiser
-        generator = torch.Generator().manual_seed(0)
-        noisy = torch.rand(images[:1].shape, generator=generator).to(images)
-        with torch.no_grad():
-            weak, strong = (denoiser(noisy, noisy.new_full((1,), s)) for s in (0.02, 0.2))
-        return cls(function, takes, needs, not torch.equal(weak, strong))
+@dataclass
+class CallablePrior(Prior):
+    """`function(x)` or `function(x, sigma)`, with σ shaped (N, 1, 1, 1)."""
 
-    def first_hint(self, images: Tensor) -> Tensor:
-        """What the denoiser carries from one step to the next: for most, nothing."""
-        count, channels, *sides = images.shape
-        return images.new_zeros((count, channels, 2, *sides) if self._is_warm else (count, 0))
+    function: Denoiser
+    takes_sigma: bool = True
+    needs_sigma: bool = True
 
-    def resume(self, images: Tensor, sigma: Tensor | None, hint: Tensor) -> tuple[Tensor, Tensor]:
-        """The denoised images, and the next hint."""
-        if self._is_warm:
-            return self.function._resume(images, sigma, hint)  # type: ignore[attr-defined]
-        return self(images, sigma), hint
-
-    @property
-    def is_ours(self) -> bool:
-        """If so, it leaves its input alone and keeps no hold on its output."""
-        return type(self.function) in _OURS
-
-    @property
-    def is_tv(self) -> bool:
-        return isinstance(self.function, TotalVariation)
-
-    @property
-    def _is_warm(self) -> bool:
-        return isinstance(self.function, TotalVariation) and self.function.warm_start
-
-    def __call__(self, images: Tensor, sigma: Tensor | None) -> Tensor:
-        strength = () if sigma is None or not self.takes_sigma else (each(sigma),)
-        if self.is_ours:
-            return self.function(images, *strength)
+    def denoise(
+        self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        strength = () if sigma is None or not self.takes_sigma else (each(sigma, images),)
         spare = images.clone()  # it may work in place
         out = call_in_own_precision(self.function, spare, *strength)
         if not isinstance(out, Tensor) or out.shape != images.shape:
@@ -86,29 +59,43 @@ class Denoiser:
                 f"the denoiser must return a tensor shaped like its input, {tuple(images.shape)}, "
                 f"not {found}"
             )
-        return out.to(images.dtype)
+        return out.to(images.dtype), warm_start
 
 
-def _on_device(tnrd: TNRD, device: torch.device) -> TNRD:
-    """Copy the weights once rather than in each step. Gradients still reach the originals."""
-    twin = copy.copy(tnrd)
-    twin._parameters = {}
-    twin._buffers = {name: weights.to(device) for name, weights in tnrd.named_parameters()}
-    return twin
+class FixedStrength(CallablePrior):
+    """A denoiser that ignores σ is relaxed instead, as in DDIR."""
+
+    schedule = FIXED_STRENGTH
+
+    def regularize(
+        self, images: Tensor, sigma: Tensor, scale: Scale, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        denoised, warm_start = super().regularize(images, sigma, scale, warm_start)
+        share = (sigma / scale.contrast / _FULL_STRENGTH).clamp(max=1)
+        return torch.lerp(images, denoised, each(share, images)), warm_start
 
 
-def _unwrapped(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """torch's wrappers take *args, which hides whether the network wants σ."""
-    if isinstance(function, nn.DataParallel | nn.parallel.DistributedDataParallel):
-        return _unwrapped(function.module)
-    inner = getattr(function, "_orig_mod", None)  # torch.compile
-    return function if inner is None else _unwrapped(inner)
-
-
-def positional_parameters(function: Callable[..., Tensor]) -> list[inspect.Parameter]:
+def positional_parameters(function: Denoiser) -> list[inspect.Parameter]:
     function = function.forward if isinstance(function, nn.Module) else function
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:  # built in
         return []
     return [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+
+
+@torch.no_grad()
+def _heeds_sigma(prior: Prior, images: Tensor) -> bool:
+    generator = torch.Generator().manual_seed(0)
+    noisy = torch.rand(images[:1].shape, generator=generator).to(images)
+    weak, strong = (prior.denoise(noisy, noisy.new_full((1,), s), noisy)[0] for s in (0.02, 0.2))
+    return not torch.equal(weak, strong)
+
+
+def _unwrapped(function: Denoiser) -> Denoiser:
+    """torch's wrappers (compiled, parallel) take *args, which hides whether the network wants σ."""
+    if isinstance(function, nn.Module) and type(function).__module__.startswith("torch."):
+        children, spec = list(function.children()), inspect.getfullargspec(type(function).forward)
+        if len(children) == 1 and spec.varargs:
+            return _unwrapped(children[0])
+    return function

@@ -3,7 +3,9 @@
 from torch import Tensor, nn
 
 from ..checks import check_count, check_images
-from ..kernels.median import median
+from ..kernels.median import median, removed_by_median
+from .foreign import FixedStrength
+from .prior import Prior
 
 
 class Median(nn.Module):
@@ -20,3 +22,16 @@ class Median(nn.Module):
 
     def extra_repr(self) -> str:
         return f"size={self.size}"
+
+    def _as_prior(self, images: Tensor) -> Prior | None:
+        return _MedianPrior(self, False, False) if type(self) is Median else None
+
+
+class _MedianPrior(FixedStrength):
+    function: Median
+
+    def _removed(
+        self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        removed, squares = removed_by_median(images.flatten(1, -3), self.function.size)
+        return removed.view(images.shape), squares, warm_start

@@ -1,33 +1,55 @@
-"""The default method's denoiser."""
+"""What the solver asks of a denoiser."""
 
-import functools
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from .tnrd import TNRD
-from .tnrd_files import shipped
-
-# Brightness and two colour differences. The rows are orthonormal, so white noise stays white.
-_OPPONENT = (
-    (3**-0.5, 3**-0.5, 3**-0.5),
-    (2**-0.5, 0.0, -(2**-0.5)),
-    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
-)
+from ..kernels.vectors import difference, each
+from .schedule import LEARNED, Schedule
 
 
-class Prior:
-    """TNRD trained on photographs and flat shapes. It takes three channels as colours."""
+class Scale(NamedTuple):
+    """Two measures of each image's size, (N,). Neither is 0."""
 
-    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
-        self._tnrd = TNRD.load(shipped("tnrd-mixed")).requires_grad_(False).to(device, dtype)
-        self._opponent = torch.tensor(_OPPONENT, dtype=dtype, device=device)
-
-    def __call__(self, images: Tensor, sigma: Tensor) -> Tensor:
-        if images.shape[1] != 3:
-            return self._tnrd(images, sigma)
-        denoised = self._tnrd((self._opponent @ images.flatten(2)).view(images.shape), sigma)
-        return (self._opponent.T @ denoised.flatten(2)).view(images.shape)
+    contrast: Tensor  # four standard deviations: about 1 for a photograph on the 0–1 scale
+    span: Tensor  # from the darkest pixel to the brightest
 
 
-default_prior = functools.cache(Prior)
+class Prior(ABC):
+    """A denoiser, its warm start, and how strongly to apply it. Subclasses write `denoise`.
+
+    Images are (N, C, H, W), or (N, C, D, H, W) for volumes, and σ is (N,).
+
+    Attributes:
+        schedule: how the default method lowers σ.
+        needs_sigma: if so, methods without a schedule pass the data's noise level, and not None.
+    """
+
+    schedule: Schedule = LEARNED
+    needs_sigma: bool = True
+
+    @abstractmethod
+    def denoise(
+        self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The images without noise of deviation σ, and the next warm start. It changes no input."""
+
+    def warm_start(self, images: Tensor) -> Tensor:
+        """What the first call gets, with a row for each problem. By default nothing."""
+        return images.new_zeros(len(images), 0)
+
+    def regularize(
+        self, images: Tensor, sigma: Tensor, scale: Scale, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The default method's call. As it stands, `denoise` sees a range of about 1."""
+        span = each(scale.span, images)
+        denoised, warm_start = self.denoise(images / span, sigma / scale.span, warm_start)
+        return denoised * span, warm_start
+
+    def _removed(
+        self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """u − D(u), its squared norm, and the next warm start."""
+        denoised, warm_start = self.denoise(images, sigma, warm_start)
+        return *difference(images, denoised), warm_start

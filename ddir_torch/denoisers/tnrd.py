@@ -7,7 +7,10 @@ from torch import Tensor, nn
 
 from ..checks import check_images, check_positive, per_problem
 from ..kernels import diffusion
+from ..modules import with_parts
 from . import tnrd_files
+from .foreign import CallablePrior
+from .prior import Prior
 
 SIGMA_RANGE = (1 / 255, 55 / 255)
 _STEP_SIGMA = 25 / 255
@@ -72,6 +75,14 @@ class TNRD(nn.Module):
     def extra_repr(self) -> str:
         stages, count, size, _ = self.filters.shape
         return f"stages={stages}, filters={count}, size={size}"
+
+    def _as_prior(self, images: Tensor) -> Prior | None:
+        """The weights are copied to the device once. Gradients still reach the originals."""
+        if type(self) is not TNRD:
+            return None
+        moved = {name: w.to(images.device) for name, w in self.named_parameters()}
+        local = self if self.filters.device == images.device else with_parts(self, **moved)
+        return CallablePrior(local, needs_sigma=False)
 
 
 def run_stages(

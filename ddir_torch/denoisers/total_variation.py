@@ -5,8 +5,13 @@ from torch import Tensor, nn
 
 from ..checks import check_count, check_images, check_positive, per_problem
 from ..kernels.total_variation import prox
+from ..kernels.vectors import each
+from .prior import Prior, Scale
+from .schedule import CONVEX
 
+# Both were picked on crops of training photographs.
 _WEIGHT_PER_SIGMA = 0.7
+_FULL_STRENGTH = 0.027  # σ over the contrast, below which the weight falls as σ²
 
 
 class TotalVariation(nn.Module):
@@ -37,6 +42,9 @@ class TotalVariation(nn.Module):
     def extra_repr(self) -> str:
         return f"weight={self.weight}, iterations={self.iterations}, warm_start={self.warm_start}"
 
+    def _as_prior(self, images: Tensor) -> Prior:
+        return _TotalVariationPrior(self)
+
     def _resume(
         self, images: Tensor, sigma: float | Tensor | None, dual: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
@@ -55,7 +63,36 @@ class TotalVariation(nn.Module):
         planes = images.to(torch.promote_types(images.dtype, torch.float32))
         weights = factor * per_problem(name, value, planes)[..., None]
         weights = weights.expand(images.shape[:-2] or (1,)).flatten()
-        start = None if dual is None else dual.flatten(0, 1)
+        start = None if dual is None else dual.flatten(0, -4)
         out, last = prox(planes.reshape(-1, *images.shape[-2:]), weights, self.iterations, start)
-        dual = None if last is None else last.unflatten(0, images.shape[:2])
+        dual = None if last is None or dual is None else last.view(dual.shape)
         return out.view(images.shape).to(images.dtype), dual
+
+
+class _TotalVariationPrior(Prior):
+    schedule, needs_sigma = CONVEX, False
+
+    def __init__(self, tv: TotalVariation) -> None:
+        self._tv = tv
+
+    def warm_start(self, images: Tensor) -> Tensor:
+        if not self._tv.warm_start:
+            return super().warm_start(images)
+        return images.new_zeros(*images.shape[:-2], 2, *images.shape[-2:])
+
+    def denoise(
+        self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        strength = () if sigma is None else (each(sigma, images),)
+        if not self._tv.warm_start:
+            return self._tv(images, *strength), warm_start
+        denoised, dual = self._tv._resume(images, strength[0] if strength else None, warm_start)
+        assert dual is not None
+        return denoised, dual
+
+    def regularize(
+        self, images: Tensor, sigma: Tensor, scale: Scale, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """With α, this makes a fixed penalty on TV. A weight that fell as σ would oversmooth."""
+        strength = sigma * (sigma / scale.contrast / _FULL_STRENGTH).clamp(max=1)
+        return self.denoise(images, strength, warm_start)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count, check_images
-from ..denoisers.foreign import Denoiser
+from ..denoisers.foreign import as_prior
 from ..kernels.vectors import each, ratio, squared_norm
 from ..operators.base import Map, Operator, as_batch
 from ..operators.foreign import as_operator
@@ -35,16 +35,19 @@ def estimate_contraction(
     """
     image = as_batch(one_problem("image", image))
     check_count("pairs", pairs)
-    denoise = Denoiser.of(denoiser, image)
-    if denoise.needs_sigma:
+    prior = as_prior(denoiser, image)
+    if prior.needs_sigma:
         raise TypeError("the denoiser needs a noise level; pass lambda x: denoiser(x, sigma)")
     generator = torch.Generator().manual_seed(seed)
 
     def draw() -> Tensor:
         return torch.rand(image.shape, generator=generator).to(image)
 
+    def denoise(images: Tensor) -> Tensor:
+        return prior.denoise(images, None, prior.warm_start(images))[0]
+
     def stretch(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        distance, change = _norm(a - b), denoise(a, None) - denoise(b, None)
+        distance, change = _norm(a - b), denoise(a) - denoise(b)
         return ratio(_norm(change), distance), change
 
     seen = [stretch(draw(), draw())[0] for _ in range(pairs)]

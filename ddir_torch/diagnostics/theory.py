@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_positive
-from ..denoisers.foreign import Denoiser
+from ..denoisers.foreign import as_prior
 from ..operators.base import LinearOperator, Map, Operator, as_batch
 from ..operators.foreign import as_operator
 from ..solver.ddir import DDIR, ExactDataDDIR
@@ -65,7 +65,7 @@ def check_theory(
     method = DDIR() if method is None else method
     _check_method(method)
     model, data = as_operator(operator), as_batch(one_problem("data", data, allow_complex=True))
-    denoiser = method._default_denoiser(data.real) if denoiser is None else denoiser
+    denoiser = method.default_denoiser(data.real) if denoiser is None else denoiser
     run = _observe(model, data, delta, method, denoiser, initial, truth, max_iterations)
 
     is_linear = isinstance(model, LinearOperator)
@@ -121,7 +121,7 @@ def _observe(
     before = reconstruct(
         model, data, delta=delta, method=method, denoiser=denoiser, initial=initial, iterations=0
     )
-    start, prior = before.image, Denoiser.of(denoiser, before.image)
+    start, prior = before.image, as_prior(denoiser, before.image)
     if model._unframe(start).shape != start.shape:
         raise ValueError(
             "the theory speaks of all the unknowns, but with an open boundary some lie outside "
@@ -131,7 +131,8 @@ def _observe(
     zeta = largest_d = 0.0
 
     def denoise(image: Tensor) -> Tensor:
-        return prior(image, before.noise_std if prior.needs_sigma else None)
+        sigma = before.noise_std if prior.needs_sigma else None
+        return prior.denoise(image, sigma, prior.warm_start(image))[0]
 
     def measure(k: int, image: Tensor) -> None:
         nonlocal zeta, largest_d

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-Margins = tuple[int, int, int, int]  # top, bottom, left, right
+Margins = tuple[int, ...]  # before and after each of the last axes: top, bottom, left, right
 
 
 def source_indices(size: int, before: int, after: int, mode: str, device: torch.device) -> Tensor:
@@ -24,10 +24,9 @@ def source_indices(size: int, before: int, after: int, mode: str, device: torch.
 
 
 def pad(images: Tensor, margins: Margins, mode: str) -> Tensor:
-    top, bottom, left, right = margins
     if mode == "zeros":
-        return functional.pad(images, (left, right, top, bottom))
-    for axis, before, after in ((-1, left, right), (-2, top, bottom)):
+        return functional.pad(images, [n for _, *ends in _by_axis(margins)[::-1] for n in ends])
+    for axis, before, after in _by_axis(margins)[::-1]:
         if before or after:
             size = images.shape[axis]
             index = source_indices(size, before, after, mode, images.device)
@@ -38,16 +37,15 @@ def pad(images: Tensor, margins: Margins, mode: str) -> Tensor:
 
 
 def crop(images: Tensor, margins: Margins) -> Tensor:
-    top, bottom, left, right = margins
-    return images[..., top : images.shape[-2] - bottom, left : images.shape[-1] - right]
+    spans = (slice(before, images.shape[axis] - after) for axis, before, after in _by_axis(margins))
+    return images[..., *spans]
 
 
 def fold(images: Tensor, margins: Margins, mode: str) -> Tensor:
     """The adjoint of `pad`: each added pixel is added to the one it repeats."""
     if mode == "zeros":
         return crop(images, margins)
-    top, bottom, left, right = margins
-    for axis, before, after in ((-2, top, bottom), (-1, left, right)):
+    for axis, before, after in _by_axis(margins):
         if before or after:
             size = images.shape[axis] - before - after
             index = source_indices(size, before, after, mode, images.device)
@@ -55,3 +53,7 @@ def fold(images: Tensor, margins: Margins, mode: str) -> Tensor:
             images = middle.index_add(axis, index[:before], head)
             images.index_add_(axis, index[before + size :], tail)
     return images
+
+
+def _by_axis(margins: Margins) -> list[tuple[int, int, int]]:
+    return list(zip(range(-len(margins) // 2, 0), margins[::2], margins[1::2], strict=True))

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_images
-from .base import Map
-from .foreign import as_operator
+from .base import Map, as_operator
 
 
 def check_adjoint(operator: Map, image: Tensor, *, tolerance: float | None = None) -> float:

@@ -1,28 +1,37 @@
-"""What every forward model offers, and the generic ways to get it."""
+"""What every forward model offers, how models compose, and how a callable becomes one."""
 
-import copy
 from contextlib import suppress
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import check_images
-from ..kernels.native import needs_gradient
+from ..kernels.precision import call_in_own_precision
 from ..kernels.vectors import difference, dot, each, ratio, root, squared_norm
 from . import autograd_products
 from .autograd_products import Map
-from .diagonal import Diagonal
+from .batched import apply_linear, map_batch  # noqa: F401
+from .least_squares import Fit, LeastSquares, conjugate_gradients
 from .preconditioner import Preconditioner
-from .selection import Selection
+from .selection import Selection, as_batch
+
+Shape = tuple[int, ...]
 
 
 class Operator(nn.Module):
     """A forward model G. Subclasses write `forward`; everything else has a default.
 
     A solver calls it on images (N, C, H, W). `A @ B` is the model that applies B, then A.
+
+    Attributes:
+        spatial_ndim: the axes of an image after its channels, and of its data: 3 for a volume.
+        view_axis: the axis of the data along which the angle changes, if it is a sinogram.
     """
+
+    spatial_ndim: int = 2
+    view_axis: int | None = None
+    _is_linear = False
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
         """G'(image)* residual, by autograd."""
@@ -33,33 +42,51 @@ class Operator(nn.Module):
 
         By central differences, since many torch functions have no forward-mode derivative.
         """
-        size, length = (root(squared_norm(as_batch(x))).detach() for x in (image, direction))
+        axes = min(self.spatial_ndim + 1, image.ndim)
+        size, length = (
+            root(squared_norm(as_batch(x, self.spatial_ndim))).detach() for x in (image, direction)
+        )
         step = torch.finfo(image.dtype).eps ** (1 / 3) * ratio(size + (size == 0), length, 1.0)
-        step = step.view(*image.shape[:-3], *[1] * min(image.ndim, 3))
+        step = step.view(*image.shape[:-axes], *[1] * axes)
         change = self(image + step * direction) - self(image - step * direction)
         return change / (2 * step)
 
+    def data_shape_for(self, image_shape: Shape) -> Shape | None:
+        """The shape of one problem's data, for an image (C, H, W); None if only a call can tell."""
+        return None
+
+    def image_shape_for(self, data_shape: Shape) -> Shape | None:
+        """The shape of the image that gives one problem's data; None if that is not known."""
+        return None
+
     def initial_guess(self, data: Tensor) -> Tensor:
-        """Where a solver starts. By default the data, which fits if images have its shape."""
-        return data.real if data.is_complex() else data
+        """Where a solver starts. By default the data, or zeros if images have another shape."""
+        data_shape = tuple(as_batch(data, self.spatial_ndim).shape[1:])
+        shape = self.image_shape_for(data_shape)
+        if shape is None or tuple(shape) == data_shape:
+            return data.real
+        return data.real.new_zeros(*data.shape[: -len(data_shape)], *shape)
+
+    def solve_least_squares(self, task: LeastSquares) -> Fit:
+        """By conjugate gradients, with G linearised at the start. Override it with a faster way."""
+        start = task.start
+        residual = (self(start) if task.predicted is None else task.predicted) - task.data
+        jacobian, near = self._linearize(start), self._preconditioner(start)
+        image, misfit = conjugate_gradients(task, residual, *jacobian, near)
+        return Fit(image, misfit if self._is_linear else None)
 
     def __matmul__(self, inner: Map) -> "Operator":
-        from .composition import compose
-
         return compose(self, inner)
 
     def __rmatmul__(self, outer: Map) -> "Operator":
-        from .composition import compose
-
         return compose(outer, self)
 
     # The solver's hooks. They are not public, and may change.
 
     def _bind(self, images: Tensor, selection: Selection) -> "Operator":
         """This model, made ready for many calls on the selected problems' `images`."""
-        from .foreign import bind_unknown
-
-        return bind_unknown(self, images, selection)
+        batch = selection.batch_needed_by(self, images)
+        return self if batch is None else _WholeBatch(self, selection, batch)
 
     def _residual(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
         """G(images) − data, and its squared norm."""
@@ -72,26 +99,21 @@ class Operator(nn.Module):
                 return autograd_products.linearize(self, images)
         return partial(self.jvp, images), partial(self.vjp, images)
 
-    def _with(self, **children: "Operator") -> Self:
-        """A shallow copy with other parts."""
-        twin = copy.copy(self)
-        twin._modules = {**self._modules, **children}
-        return twin
-
     def _least_block(self) -> int:
         """The fewest problems that a CPU should solve together."""
         return max(
             (m._least_block() for m in self.children() if isinstance(m, Operator)), default=1
         )
 
-    def _diagonal(self, images: Tensor) -> Diagonal | None:
-        return None
-
     def _preconditioner(self, images: Tensor) -> Preconditioner | None:
         return None
 
+    def _psf(self) -> Tensor | None:
+        """Once bound: the PSFs (N or 1, C or 1, ...) that it first convolves the image with."""
+        return None
+
     def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
-        """How much of an image's power reaches each frequency of the data, where that is known."""
+        """Once bound: how much of an image's power reaches each frequency of the data's planes."""
         return None
 
     def _frame(self, images: Tensor) -> Tensor:
@@ -106,6 +128,8 @@ class Operator(nn.Module):
 class LinearOperator(Operator):
     """A linear model. Subclasses write `forward` and `adjoint`."""
 
+    _is_linear = True
+
     def adjoint(self, data: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(data)")
 
@@ -118,45 +142,129 @@ class LinearOperator(Operator):
     def initial_guess(self, data: Tensor) -> Tensor:
         """The multiple of Gᵀ data that fits the data best."""
         image = self.adjoint(data)
-        fitted = as_batch(self(image))
-        scale = ratio(dot(fitted, as_batch(data).to(fitted.dtype)), squared_norm(fitted))
-        return (each(scale) * as_batch(image)).reshape(image.shape)
+        flat, fitted, data = (as_batch(x, self.spatial_ndim) for x in (image, self(image), data))
+        scale = ratio(dot(fitted, data.to(fitted.dtype)), squared_norm(fitted))
+        return (each(scale, flat) * flat).reshape(image.shape)
 
 
-def as_batch(images: Tensor) -> Tensor:
-    """(H, W) or (..., C, H, W) as (N, C, H, W)."""
-    return images.reshape(-1, *(1, *images.shape)[-3:])
+def compose(outer: Map, inner: Map) -> Operator:
+    parts = as_operator(outer), as_operator(inner)
+    is_linear = all(part._is_linear for part in parts)
+    return LinearComposition(*parts) if is_linear else Composition(*parts)
 
 
-def map_batch(function: Map, name: str, images: Tensor) -> Tensor:
-    """Apply a function of batches (N, C, H, W) to images of any rank, in float32 at least."""
-    check_images(name, images)
-    if not images.numel():
-        raise ValueError(f"{name} of shape {tuple(images.shape)} holds no image")
-    batch = as_batch(images)
-    out = function(batch.float() if images.element_size() < 4 else batch).to(images.dtype)
-    return out.reshape(*images.shape[:-2], *out.shape[-2:])
+class Composition(Operator):
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        super().__init__()
+        self.outer, self.inner = outer, inner
+        self.spatial_ndim = max(outer.spatial_ndim, inner.spatial_ndim)
+        self.view_axis = inner.view_axis if outer.view_axis is None else outer.view_axis
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.outer(self.inner(images))
+
+    def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
+        return self.inner.vjp(image, self.outer.vjp(self.inner(image), residual))
+
+    def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
+        return self.outer.jvp(self.inner(image), self.inner.jvp(image, direction))
+
+    def data_shape_for(self, image_shape: Shape) -> Shape | None:
+        between = self.inner.data_shape_for(image_shape)
+        return between and self.outer.data_shape_for(between)
+
+    def image_shape_for(self, data_shape: Shape) -> Shape | None:
+        between = self.outer.image_shape_for(data_shape)
+        return between and self.inner.image_shape_for(between)
+
+    def initial_guess(self, data: Tensor) -> Tensor:
+        return self.inner.initial_guess(self.outer.initial_guess(data))
+
+    def _bind(self, images: Tensor, selection: Selection) -> Operator:
+        inner = self.inner._bind(images, selection)
+        return compose(self.outer._bind(inner(images), selection), inner)
+
+    def _linearize(self, images: Tensor) -> tuple[Map, Map]:
+        push, pull = self.inner._linearize(images)
+        push_on, pull_back = self.outer._linearize(self.inner(images))
+        return (lambda d: push_on(push(d))), (lambda r: pull(pull_back(r)))
+
+    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
+        return self.inner._preconditioner(images)
+
+    def _psf(self) -> Tensor | None:
+        return self.inner._psf()
+
+    def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
+        return self.outer._transfer_power(data, grid)
+
+    def _frame(self, images: Tensor) -> Tensor:
+        return self.inner._frame(images)
+
+    def _unframe(self, images: Tensor) -> Tensor:
+        return self.inner._unframe(images)
 
 
-def apply_linear(forward: Map, adjoint: Map, images: Tensor) -> Tensor:
-    """`forward(images)`, whose gradient is `adjoint`: quick, and nothing is kept for it."""
-    if needs_gradient(images):
-        return _LinearMap.apply(images, forward, adjoint)
-    return forward(images)
+class LinearComposition(Composition, LinearOperator):
+    outer: LinearOperator
+    inner: LinearOperator
+
+    vjp, jvp = LinearOperator.vjp, LinearOperator.jvp
+    _linearize = Operator._linearize
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(data))
 
 
-class _LinearMap(torch.autograd.Function):
-    generate_vmap_rule = True
+def as_operator(model: Map) -> Operator:
+    if isinstance(model, Operator):
+        return model
+    if isinstance(model, type):
+        raise TypeError(f"the operator must be an instance, not {model!r}; call the class first")
+    if not callable(model):
+        raise TypeError(
+            f"the operator must be an Operator or a callable, not {type(model).__name__}; "
+            "for a PSF, pass Blur(psf)"
+        )
+    if "LinearPhysics" in (kind.__name__ for kind in type(model).__mro__):  # deepinv's
+        return _LinearPhysics(model)
+    return _Callable(model)
 
-    @staticmethod
-    def forward(images: Tensor, forward: Map, adjoint: Map) -> Tensor:
-        out = forward(images)
-        return out.clone() if out._is_view() else out  # autograd forbids changing such a view
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Map, Map], output: Tensor) -> None:
-        _, ctx.map, ctx.adjoint = inputs
+class _Callable(Operator):
+    def __init__(self, function: Map) -> None:
+        super().__init__()
+        self.function = function
 
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return apply_linear(ctx.adjoint, ctx.map, upstream), None, None
+    def forward(self, images: Tensor) -> Tensor:
+        if isinstance(self.function, nn.Module) and hasattr(self.function, "noise_model"):
+            return self.function.A(images)  # type: ignore[operator]  # a call would add noise
+        return call_in_own_precision(self.function, images)
+
+
+class _LinearPhysics(LinearOperator):
+    def __init__(self, physics: Any) -> None:
+        super().__init__()
+        self.physics = physics
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.physics.A(images)
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return self.physics.A_adjoint(data)
+
+
+class _WholeBatch(Operator):
+    def __init__(self, operator: Operator, selection: Selection, batch: torch.Size) -> None:
+        super().__init__()
+        self.operator, self._call = operator, partial(selection.call_on, batch)
+        self.spatial_ndim, self.view_axis = operator.spatial_ndim, operator.view_axis
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self._call(self.operator, images)
+
+    def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
+        return self._call(self.operator.vjp, image, residual)
+
+    def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
+        return self._call(self.operator.jvp, image, direction)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..kernels import correlation, transform
 from ..kernels.correlation import Correlation
-from ..kernels.padding import Margins, crop, fold, pad
-from .base import Map
+from ..kernels.padding import Margins, fold, pad
+from .autograd_products import Map
 from .diagonal import Diagonal
 
 _MOST_SEPARABLE_TAPS = 200  # of both axes together
@@ -38,17 +38,18 @@ class Convolution:
     adjoint: Map
 
 
-def margins_of(psf: Tensor) -> Margins:
+def margins_of(psf: Tensor, spatial_ndim: int = 2) -> Margins:
     """How far past each edge of the frame the blur looks."""
-    tall, wide = psf.shape[-2:]
-    return (tall - 1) // 2, tall // 2, (wide - 1) // 2, wide // 2
+    return tuple(n for taps in psf.shape[-spatial_ndim:] for n in ((taps - 1) // 2, taps // 2))
 
 
-def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, int]) -> Convolution:
-    """For PSFs (N or 1, C or 1, h, w) and data of `shape`."""
-    tall, wide = psf.shape[-2:]
-    margins = (0, 0, 0, 0) if boundary == "open" else margins_of(psf)
+def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, ...]) -> Convolution:
+    """For PSFs (N or 1, C or 1, ...) and data of `shape`. Only planes have direct kernels."""
+    margins = (0, 0) * len(shape) if boundary == "open" else margins_of(psf, len(shape))
     mode = "zeros" if boundary == "open" else boundary
+    if len(shape) != 2:
+        return _plan_fft(psf, margins, mode, shape)
+    tall, wide = psf.shape[-2:]
     taps: tuple[Tensor] | tuple[Tensor, Tensor]
     if structure.separable and tall + wide <= _MOST_SEPARABLE_TAPS:
         taps = down, across = _factors(psf)
@@ -66,12 +67,12 @@ def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, int
     return Convolution(forward, lambda data: fold(spread(data), margins, mode))
 
 
-def transfer(psf: Tensor, grid: tuple[int, int]) -> Tensor:
+def transfer(psf: Tensor, grid: tuple[int, ...]) -> Tensor:
     """The PSF's real FFT on `grid`."""
-    return torch.fft.rfft2(_wrapped(psf, grid))
+    return torch.fft.rfftn(_wrapped(psf, grid), grid)
 
 
-def power_spectrum(images: Tensor, grid: tuple[int, int]) -> Tensor:
+def power_spectrum(images: Tensor, grid: tuple[int, ...]) -> Tensor:
     """|`transfer`|²."""
     values = transfer(images, grid)
     return values.real.square() + values.imag.square()
@@ -79,12 +80,11 @@ def power_spectrum(images: Tensor, grid: tuple[int, int]) -> Tensor:
 
 def diagonal(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Diagonal | None:
     """The FFT diagonalises a circular blur, and the cosine transform a mirrored one."""
-    gain = psf.square().sum((2, 3)).mean(1)
     psf = psf.detach()  # the response's gradient comes through the operator itself
     tall, wide = psf.shape[-2:]
     if boundary == "circular":
         centred = _wrapped(psf, shape).roll((-(tall // 2), -(wide // 2)), (-2, -1))
-        return Diagonal(transform.forward(centred, cosine=False), gain, cosine=False)
+        return Diagonal(transform.forward(centred, cosine=False), cosine=False)
     if boundary != "symmetric" or not (fits := is_nearly_mirrored(psf)).any():
         return None
     waves = []
@@ -92,18 +92,22 @@ def diagonal(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Diagonal | N
         offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
         waves.append(torch.cos(transform.cosine_frequencies(length, psf)[:, None] * offsets))
     response, is_exact = waves[1] @ psf.mT @ waves[0].T, torch.equal(fits, _is_mirrored(psf))
-    return Diagonal(response, gain, cosine=True, is_exact=is_exact).where(fits)
+    return Diagonal(response, cosine=True, is_exact=is_exact, holds=None if fits.all() else fits)
 
 
 def is_nearly_mirrored(psf: Tensor) -> Tensor:
     return _is_mirrored(psf, _NEARLY)
 
 
-def _wrapped(psf: Tensor, grid: tuple[int, int]) -> Tensor:
+def _wrapped(psf: Tensor, grid: tuple[int, ...]) -> Tensor:
     """Filled up with zeros, or wrapped around where it is larger."""
-    down, across = (taps - length for taps, length in zip(psf.shape[-2:], grid, strict=True))
-    psf = fold(psf, (0, max(down, 0), 0, max(across, 0)), "circular")
-    return pad(psf, (0, max(-down, 0), 0, max(-across, 0)), "zeros")
+    excess = [taps - length for taps, length in zip(psf.shape[-len(grid) :], grid, strict=True)]
+    psf = fold(psf, _at_ends([max(n, 0) for n in excess]), "circular")
+    return pad(psf, _at_ends([max(-n, 0) for n in excess]), "zeros")
+
+
+def _at_ends(lengths: list[int]) -> Margins:
+    return tuple(n for length in lengths for n in (0, length))
 
 
 def _is_mirrored(psf: Tensor, tolerance: float = 0) -> Tensor:
@@ -117,25 +121,25 @@ def _equal(psf: Tensor, other: Tensor, tolerance: float = 0) -> Tensor:
     return ((psf - other).abs() <= allowed).flatten(1).all(1)
 
 
-def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, int]) -> Convolution:
-    height, width = shape
-    tall, wide = psf.shape[-2:]
+def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, ...]) -> Convolution:
+    axes, taps = tuple(range(-len(shape), 0)), psf.shape[2:]
     if mode == "circular":
-        grid, margins, padded = shape, (0, 0, 0, 0), shape
-        shift = (tall // 2, wide // 2)
+        grid, margins, padded = shape, (0, 0) * len(shape), shape
+        shift = [-(n // 2) for n in taps]
     else:
-        padded, shift = (height + tall - 1, width + wide - 1), (tall - 1, wide - 1)
-        grid = (correlation.fast_length(padded[0]), correlation.fast_length(padded[1]))
-    response = torch.fft.rfft2(_wrapped(psf, grid).roll((-shift[0], -shift[1]), (-2, -1)))
-    conjugate = response.conj().resolve_conj()
+        padded = tuple(side + n - 1 for side, n in zip(shape, taps, strict=True))
+        grid, shift = tuple(map(correlation.fast_length, padded)), [1 - n for n in taps]
+    response = torch.fft.rfftn(_wrapped(psf, grid).roll(shift, axes), grid)
+
+    def filtered(images: Tensor, gains: Tensor, sides: tuple[int, ...]) -> Tensor:
+        out = torch.fft.irfftn(torch.fft.rfftn(images, grid) * gains, grid)
+        return out[..., *map(slice, sides)]
 
     def forward(images: Tensor) -> Tensor:
-        blurred = correlation.multiply_spectrum(pad(images, margins, mode), response, grid)
-        return crop(blurred, (0, grid[0] - height, 0, grid[1] - width))
+        return filtered(pad(images, margins, mode) if any(margins) else images, response, shape)
 
     def adjoint(data: Tensor) -> Tensor:
-        spread = correlation.multiply_spectrum(data, conjugate, grid)
-        return fold(spread[..., : padded[0], : padded[1]], margins, mode)
+        return fold(filtered(data, response.conj(), padded), margins, mode)
 
     return Convolution(forward, adjoint)
 

@@ -1,6 +1,6 @@
-"""A blur as a product in a transform, where a data step has a closed form."""
+"""A blur as a product in a transform, where least squares has a closed form."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -13,7 +13,6 @@ class Diagonal:
     """G multiplies the cosine or Fourier coefficients by `response`, (N or 1, C or 1, ...)."""
 
     response: Tensor
-    gain: Tensor  # about the mean of its squares, for each problem or for all
     cosine: bool
     is_exact: bool = True  # or so nearly that one correction makes it so
     holds: Tensor | None = None  # for which problems, if not for all
@@ -27,12 +26,5 @@ class Diagonal:
 
     def solve(self, images: Tensor, damping: Tensor) -> Tensor:
         """(GᵀG + damping)⁻¹ images."""
-        solved = self.transform(images) / (transform.power(self.response) + each(damping))
+        solved = self.transform(images) / (transform.power(self.response) + each(damping, images))
         return transform.inverse(solved, images.shape, cosine=self.cosine)
-
-    def where(self, holds: Tensor) -> "Diagonal | None":
-        """This, kept to the problems for which it `holds`."""
-        if holds.all():
-            return self
-        holds = holds if self.holds is None else holds & self.holds
-        return replace(self, holds=holds) if holds.any() else None

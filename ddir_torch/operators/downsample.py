@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..checks import check_count, check_images
-from .base import LinearOperator, map_batch
+from .base import LinearOperator, Shape, map_batch
 
 
 class Downsample(LinearOperator):
@@ -26,6 +26,12 @@ class Downsample(LinearOperator):
 
     def adjoint(self, data: Tensor) -> Tensor:
         return self._enlarge(data, "nearest-exact") / self.factor**2
+
+    def data_shape_for(self, image_shape: Shape) -> Shape:
+        return (*image_shape[:-2], *(side // self.factor for side in image_shape[-2:]))
+
+    def image_shape_for(self, data_shape: Shape) -> Shape:
+        return (*data_shape[:-2], *(side * self.factor for side in data_shape[-2:]))
 
     def initial_guess(self, data: Tensor) -> Tensor:
         """Bicubic interpolation."""

@@ -1,7 +1,5 @@
 """Missing samples."""
 
-import copy
-
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
@@ -9,7 +7,8 @@ from torch.nn import functional
 
 from ..checks import as_real_tensor, broadcasts_to, check_images
 from ..kernels.vectors import ratio
-from .base import LinearOperator, as_batch
+from ..modules import with_parts
+from .base import LinearOperator, Shape, as_batch
 from .selection import Selection
 
 
@@ -37,6 +36,12 @@ class Mask(LinearOperator):
     def adjoint(self, data: Tensor) -> Tensor:
         return self(data)
 
+    def data_shape_for(self, image_shape: Shape) -> Shape:
+        return image_shape
+
+    def image_shape_for(self, data_shape: Shape) -> Shape:
+        return data_shape
+
     def initial_guess(self, data: Tensor) -> Tensor:
         """Holes are filled smoothly, but in complex data, such as a spectrum, with zeros."""
         mask = self._fit(data).expand(data.shape)
@@ -58,10 +63,8 @@ class Mask(LinearOperator):
         return mask.to(images.device, images.real.dtype)
 
     def _bind(self, images: Tensor, selection: Selection) -> "Mask":
-        bound = copy.copy(self)
         mask = selection.take("mask", self.mask).to(images.device, images.real.dtype)
-        bound._parameters, bound._buffers = {}, {"mask": mask}
-        return bound
+        return with_parts(self, mask=mask)
 
 
 def _fill(values: Tensor, known: Tensor) -> Tensor:

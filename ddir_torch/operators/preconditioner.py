@@ -2,21 +2,30 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from ..kernels.correlation import multiply_spectrum
 from ..kernels.vectors import each
+from .autograd_products import Map
 
 
 @dataclass(frozen=True)
 class Preconditioner:
-    """The eigenvalues belong to the real FFT on `grid`."""
+    """The eigenvalues belong to the real FFT on `grid`, over that many of the last axes."""
 
     eigenvalues: Tensor
-    grid: tuple[int, int]
+    grid: tuple[int, ...]
 
-    def solve(self, images: Tensor, damping: Tensor) -> Tensor:
-        """About (GᵀG + damping)⁻¹ images."""
-        gains = (self.eigenvalues + each(damping)).reciprocal()
-        filtered = multiply_spectrum(images, gains, self.grid)
-        return filtered[..., : images.shape[-2], : images.shape[-1]]
+    def inverse(self, damping: Tensor, gain: Tensor | None = None) -> Map:
+        """About (GᵀG + damping)⁻¹, but for a factor. `gain` is the true mean eigenvalue."""
+        if gain is not None:
+            damping = damping / gain * self.eigenvalues.mean()
+        axes = tuple(range(-len(self.grid), 0))
+
+        def solve(images: Tensor) -> Tensor:
+            spectrum = torch.fft.rfftn(images, self.grid, axes)
+            spectrum = spectrum * (self.eigenvalues + each(damping, images)).reciprocal()
+            filtered = torch.fft.irfftn(spectrum, self.grid, axes)
+            return filtered[..., *(slice(images.shape[axis]) for axis in axes)]
+
+        return solve

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .base import Map, Operator
-from .foreign import as_operator
+from ..modules import with_parts
+from .base import Map, Operator, Shape, as_operator
 from .preconditioner import Preconditioner
 from .selection import Selection
 
@@ -19,6 +19,7 @@ class SquaredMagnitude(Operator):
     def __init__(self, operator: Map) -> None:
         super().__init__()
         self.operator = as_operator(operator)
+        self.spatial_ndim, self.view_axis = self.operator.spatial_ndim, self.operator.view_axis
         self._last: list[Tensor] | None = None
 
     def forward(self, images: Tensor) -> Tensor:
@@ -32,11 +33,17 @@ class SquaredMagnitude(Operator):
     def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
         return self._linearize(image)[0](direction)
 
+    def data_shape_for(self, image_shape: Shape) -> Shape | None:
+        return self.operator.data_shape_for(image_shape)
+
+    def image_shape_for(self, data_shape: Shape) -> Shape | None:
+        return self.operator.image_shape_for(data_shape)
+
     def initial_guess(self, data: Tensor) -> Tensor:
         return self.operator.initial_guess(torch.relu(data).sqrt())
 
     def _bind(self, images: Tensor, selection: Selection) -> Operator:
-        bound = self._with(operator=self.operator._bind(images, selection))
+        bound = with_parts(self, operator=self.operator._bind(images, selection))
         bound._last = []
         return bound
 

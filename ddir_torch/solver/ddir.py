@@ -9,23 +9,13 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..denoisers.median import Median
-from ..kernels.median import removed_by_median
-from ..kernels.vectors import descend, difference, ratio, root, squared_norm
-from .problem import Method, Problem, State
-from .result import RUNNING, Status
+from ..kernels.vectors import descend, ratio, root, squared_norm
+from .method import Method, State, reached_or_running
+from .problem import Problem
 
 
 def harmonic(k: int) -> float:
     return 1 / (k + 1)
-
-
-def _noise_in(problem: Problem, state: State) -> tuple[Tensor, Tensor, Tensor]:
-    """u − D(u), its squared norm, and the denoiser's next hint."""
-    if type(denoiser := problem.denoiser.function) is Median:
-        return *removed_by_median(state.image, denoiser.size), state.hint
-    denoised, hint = problem.denoise(state.image, state.hint)
-    spare = denoised if problem.denoiser.is_ours else None
-    return *difference(state.image, denoised, spare=spare), hint
 
 
 class _Published(Method):
@@ -43,7 +33,7 @@ class _Published(Method):
         if not callable(self.h):
             raise TypeError(f"h must be a function from k = 0, 1, … to h_k, not {self.h!r}")
 
-    def _default_denoiser(self, like: Tensor) -> Median:
+    def default_denoiser(self, images: Tensor) -> Median:
         return Median()
 
     def _relaxation(self, k: int) -> float:
@@ -55,7 +45,7 @@ class _Published(Method):
     def _data_step(self, problem: Problem, state: State) -> tuple[Tensor, Tensor]:
         """μ = min(γ0‖r‖²/‖g‖², γ1) and g = G'(u)* r."""
         g = problem.operator.vjp(state.image, state.residual)
-        mu = ratio(self.gamma0 * state.residual_squared, squared_norm(g), self.gamma1)
+        mu = ratio(self.gamma0 * state.misfit, squared_norm(g), self.gamma1)
         return mu.clamp(max=self.gamma1), g
 
 
@@ -82,17 +72,16 @@ class DDIR(_Published):
         if self.tau < 1:
             raise ValueError(f"tau must be at least 1, or the noise is fitted, not {self.tau:g}")
 
-    def _step(self, problem: Problem, state: State, h: Tensor) -> State:
-        u = state.image
+    def step(self, problem: Problem, state: State, k: int) -> State:
+        u, h = state.image, self._relaxation(k)
         mu, g = self._data_step(problem, state)
-        noise, noise_squared, hint = _noise_in(problem, state)  # d = h·noise
-        lam = ratio(self.nu0 * state.residual_squared, h * h * noise_squared).clamp(max=self.nu1)
-        u = problem.project(descend(u, mu, g, lam * h, noise, spare=noise))
-        return State(u, *problem.residual(u), mu, lam, hint)
+        noise, noise_squared, warm = problem.prior._removed(u, problem._own_sigma, state.warm_start)
+        lam = ratio(self.nu0 * state.misfit, h * h * noise_squared).clamp(max=self.nu1)
+        u = problem.project(descend(u, mu, g, lam * h, noise))
+        return State(u, *problem.residual(u), mu, lam, warm)
 
-    def _verdict(self, problem: Problem, state: State) -> Tensor:
-        reached = state.residual_squared.sqrt() <= self.tau * problem.delta
-        return torch.where(reached, int(Status.NOISE_LEVEL_REACHED), RUNNING)
+    def status(self, problem: Problem, state: State) -> Tensor:
+        return reached_or_running(problem.is_explained(state.misfit, self.tau))
 
 
 @dataclass(frozen=True)
@@ -113,19 +102,19 @@ class ExactDataDDIR(_Published):
     def __post_init__(self) -> None:
         self._check()
 
-    def _start(self, problem: Problem, image: Tensor) -> State:
+    def init(self, problem: Problem, image: Tensor) -> State:
         denoising = torch.ones_like(problem.delta, dtype=torch.bool)
-        return super()._start(problem, image)._replace(memory=(denoising,))
+        return super().init(problem, image)._replace(memory=(denoising,))
 
-    def _step(self, problem: Problem, state: State, h: Tensor) -> State:
-        u = state.image
+    def step(self, problem: Problem, state: State, k: int) -> State:
+        u, h = state.image, self._relaxation(k)
         mu, g = self._data_step(problem, state)
-        noise, noise_squared, hint = _noise_in(problem, state)
+        noise, noise_squared, warm = problem.prior._removed(u, problem._own_sigma, state.warm_start)
         d_norm = h * root(noise_squared)
         denoising = state.memory[0] & (d_norm != 0)
-        lam = ratio(self.nu0 * state.residual_squared, d_norm).clamp(max=self.nu1) * denoising
-        u = problem.project(descend(u, mu, g, lam * h, noise, spare=noise))
-        return State(u, *problem.residual(u), mu, lam, hint, (denoising,))
+        lam = ratio(self.nu0 * state.misfit, d_norm).clamp(max=self.nu1) * denoising
+        u = problem.project(descend(u, mu, g, lam * h, noise))
+        return State(u, *problem.residual(u), mu, lam, warm, (denoising,))
 
-    def _verdict(self, problem: Problem, state: State) -> Tensor:
-        return torch.where(state.residual_squared == 0, int(Status.NOISE_LEVEL_REACHED), RUNNING)
+    def status(self, problem: Problem, state: State) -> Tensor:
+        return reached_or_running(state.misfit == 0)

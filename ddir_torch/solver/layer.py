@@ -1,12 +1,12 @@
 """Reconstruction as a layer or a data transform."""
 
+import copy
 import inspect
 import sys
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from ..operators.base import Map
 from .reconstruct import reconstruct
@@ -33,7 +33,8 @@ class Reconstructor(nn.Module):
                 setattr(self, name, value)
 
     def forward(self, *inputs: Any) -> Any:
-        leaves, structure = pytree.tree_flatten(inputs[0] if len(inputs) == 1 else inputs)
+        sample, leaves = inputs[0] if len(inputs) == 1 else inputs, list[Any]()
+        _map_leaves(leaves.append, sample)
         tv_tensors = sys.modules.get("torchvision.tv_tensors")
         pictures = (tv_tensors.Image, tv_tensors.Video) if tv_tensors else ()
         others = tv_tensors.TVTensor if tv_tensors else ()
@@ -50,4 +51,16 @@ class Reconstructor(nn.Module):
             leaves[i] = (
                 image.as_subclass(type(leaves[i])) if isinstance(leaves[i], pictures) else image
             )
-        return pytree.tree_unflatten(leaves, structure)
+        return _map_leaves(lambda _: leaves.pop(0), sample)
+
+
+def _map_leaves(function: Callable[[Any], Any], sample: Any) -> Any:
+    """The same nest of dicts, lists and tuples, with `function` applied to all else in order."""
+    if isinstance(sample, dict):
+        mapped = copy.copy(sample)
+        mapped.update({name: _map_leaves(function, part) for name, part in sample.items()})
+        return mapped
+    if isinstance(sample, list | tuple):
+        rebuild = getattr(sample, "_make", type(sample))  # a named tuple takes its fields apart
+        return rebuild([_map_leaves(function, part) for part in sample])
+    return function(sample)

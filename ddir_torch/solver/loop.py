@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..kernels import fusion
 from ..kernels.vectors import each
 from ..operators.selection import Selection
-from .problem import Method, Problem, State
+from .method import Method, State
+from .problem import Problem
 from .result import RUNNING, Status
 
 # A CPU solves this many pixels at a time, so that a step's images stay in its cache.
@@ -21,7 +21,7 @@ _CPU_BLOCK_PIXELS = 2**19
 
 class Outcome(NamedTuple):
     image: Tensor
-    residual_squared: Tensor
+    misfit: Tensor
     iterations: Tensor
     status: Tensor
 
@@ -74,11 +74,11 @@ class Loop:
         on stepping, but `kept` holds its outcome, so the results do not depend on the interval.
         """
         method, interval = self.method, poll_interval(self.method, images.device)
-        problem = whole.select(images, selection, to_invert=method._preconditioned)
-        state, kept, work = method._start(problem, images), None, 0
+        problem = whole._select(images, selection)
+        state, kept = method.init(problem, images), None
         for k in itertools.count():
             status = self._status(problem, state, k)
-            now = Outcome(state.image, state.residual_squared, torch.full_like(status, k), status)
+            now = Outcome(state.image, state.misfit, torch.full_like(status, k), status)
             if kept is not None:
                 now = _merge(kept.status == RUNNING, now, kept)
             for observe in self.observers:
@@ -95,27 +95,22 @@ class Loop:
                     yield selection.index[done], Outcome._make(part[done] for part in now)
                     state = state.select(going)
                     selection = replace(selection, index=selection.index[going])
-                    problem = whole.select(state.image, selection, to_invert=method._preconditioned)
-            work += state.image.numel()
-            state = self._step(problem, state, k, work)
+                    problem = whole._select(state.image, selection)
+            state = self._step(problem, state, k)
 
     def _status(self, problem: Problem, state: State, k: int) -> Tensor:
         if self.stops_early or k == self.limit:
-            status = self.method._verdict(problem, state)
+            status = self.method.status(problem, state)
         else:
             status = torch.full_like(problem.delta, RUNNING, dtype=torch.long)
         if k == self.limit:
             status = status.masked_fill(status == RUNNING, Status.ITERATION_LIMIT)
-        return torch.where(state.residual_squared < torch.inf, status, int(Status.NOT_FINITE))
+        return torch.where(state.misfit < torch.inf, status, int(Status.NOT_FINITE))
 
-    def _step(self, problem: Problem, state: State, k: int, work: int) -> State:
-        h = problem.delta.new_full((), self.method._relaxation(k))
-        step = type(self.method)._step
+    def _step(self, problem: Problem, state: State, k: int) -> State:
         if torch.is_grad_enabled():  # only the iterates are kept; each step's inside is redone
-            return checkpoint(step, self.method, problem, state, h, use_reentrant=False)
-        if h.is_cuda and work >= fusion.WORK_BEFORE_COMPILING and self.method._is_short(problem):
-            step = fusion.fused(step)
-        return step(self.method, problem, state, h)
+            return checkpoint(self.method.step, problem, state, k, use_reentrant=False)
+        return self.method.step(problem, state, k)
 
 
 def poll_interval(method: Method, device: torch.device) -> int:
@@ -124,7 +119,7 @@ def poll_interval(method: Method, device: torch.device) -> int:
 
 def _merge(running: Tensor, now: Outcome, kept: Outcome) -> Outcome:
     return Outcome._make(
-        torch.where(running if new.ndim == 1 else each(running), new, old)
+        torch.where(each(running, new), new, old)
         for new, old in zip(now, kept, strict=True)
     )
 

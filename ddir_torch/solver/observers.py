@@ -24,20 +24,21 @@ class HistoryRecorder:
         k, index, state, _ = snapshot
         if k == self._table.shape[-1]:
             self._table = torch.cat([self._table, torch.zeros_like(self._table)], -1)
-        rows = [state.residual_squared.sqrt(), state.mu, state.lam]
+        rows = [state.misfit.sqrt(), state.mu, state.lam]
         if self._truth is not None:
             truth = self._truth[index]
             error = squared_distance(self._frame(state.image), truth) / squared_norm(truth)
             rows.append(error.sqrt())
         self._table[: len(rows), index, k] = torch.stack(rows)
 
-    def history(self, iterations: Tensor, batch: tuple[int, ...]) -> History:
+    def history(self, iterations: Tensor, batch: tuple[int, ...], lam_is_sigma: bool) -> History:
         steps = torch.arange(int(iterations.max()) + 1, device=iterations.device)
         held = self._table.gather(2, torch.minimum(steps, iterations[:, None]).expand(4, -1, -1))
         weights = held[1:3, :, 1:].masked_fill(steps[1:] > iterations[:, None], 0)
         residual, error = held[::3].reshape(2, *batch, len(steps))
         mu, lam = weights.reshape(2, *batch, len(steps) - 1)
-        return History(residual, mu, lam, None if self._truth is None else error)
+        sigma = lam if lam_is_sigma else None
+        return History(residual, mu, lam, None if self._truth is None else error, sigma)
 
 
 def reporting_to(
@@ -48,7 +49,7 @@ def reporting_to(
     def observe(snapshot: Snapshot) -> None:
         nonlocal images
         k, index, state, live = snapshot
-        images = images.index_copy(0, index, torch.where(each(live), state.image, images[index]))
+        images = images.index_copy(0, index, torch.where(each(live, images), state.image, images[index]))
         if k and live.any():
             callback(k, finish(images).detach().clone())
 

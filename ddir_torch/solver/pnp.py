@@ -12,7 +12,8 @@ from torch import Tensor
 from ..checks import check_positive
 from ..denoisers.total_variation import TotalVariation
 from ..kernels.vectors import ratio, squared_distance, squared_norm
-from .problem import Method, Problem, State
+from .method import Method, State
+from .problem import Problem
 from .result import RUNNING, Status
 
 
@@ -34,20 +35,21 @@ class PnP(Method):
         check_positive("step_size", self.step_size)
         check_positive("tolerance", self.tolerance, or_zero=True)
 
-    def _default_denoiser(self, like: Tensor) -> Callable[..., Tensor]:
+    def default_denoiser(self, images: Tensor) -> Callable[..., Tensor]:
         return partial(TotalVariation().prox, weight=self.alpha * self.step_size)
 
-    def _start(self, problem: Problem, image: Tensor) -> State:
+    def init(self, problem: Problem, image: Tensor) -> State:
         change = torch.full_like(problem.delta, math.inf)
-        return super()._start(problem, image)._replace(memory=(change,))
+        return super().init(problem, image)._replace(memory=(change,))
 
-    def _step(self, problem: Problem, state: State, h: Tensor) -> State:
+    def step(self, problem: Problem, state: State, k: int) -> State:
         g = problem.operator.vjp(state.image, state.residual)
-        u, hint = problem.denoise(torch.add(state.image, g, alpha=-self.step_size), state.hint)
+        moved = torch.add(state.image, g, alpha=-self.step_size)
+        u, warm_start = problem.denoise(moved, state.warm_start)
         u = problem.project(u)
         change = ratio(squared_distance(u, state.image), squared_norm(u)).sqrt()
         mu, lam = torch.full_like(change, self.step_size), torch.ones_like(change)
-        return State(u, *problem.residual(u), mu, lam, hint, (change,))
+        return State(u, *problem.residual(u), mu, lam, warm_start, (change,))
 
-    def _verdict(self, problem: Problem, state: State) -> Tensor:
+    def status(self, problem: Problem, state: State) -> Tensor:
         return torch.where(state.memory[0] <= self.tolerance, int(Status.SETTLED), RUNNING)

@@ -7,19 +7,22 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count, check_images
-from ..denoisers.foreign import Denoiser
-from ..kernels.native import keep_freed_memory
+from ..denoisers.foreign import Denoiser, as_prior
+from ..denoisers.prior import Prior
+from ..fidelity.base import DataFidelity, Estimate
+from ..fidelity.gaussian import GaussianNoise
+from ..fidelity.measurement import Measurement
 from ..kernels.precision import full_precision
 from ..kernels.vectors import root
-from ..operators.base import Map
-from ..operators.foreign import as_operator
+from ..operators.base import Map, Operator, as_operator
 from ..operators.selection import Selection
-from . import setup
+from . import arguments
 from .loop import Loop, Observer
+from .method import Method
 from .observers import HistoryRecorder, progress_bar, reporting_to
 from .preconditioned import PreconditionedDDIR
-from .problem import Bounds, Method, Problem
-from .result import Result
+from .problem import Bounds, Problem
+from .result import Result, Status
 
 
 def reconstruct(
@@ -29,7 +32,8 @@ def reconstruct(
     delta: float | Sequence[float] | Tensor | None = None,
     noise_std: float | Sequence[float] | Tensor | None = None,
     weights: Tensor | None = None,
-    denoiser: Callable[..., Tensor] | None = None,
+    fidelity: DataFidelity | None = None,
+    denoiser: Denoiser | Prior | None = None,
     method: Method | None = None,
     initial: Tensor | None = None,
     bounds: Bounds | None = None,
@@ -44,15 +48,18 @@ def reconstruct(
     """Recover images u from data = G(u) + noise. Each problem stops by itself.
 
     The last three axes (C, H, W) are one problem and all before them are the batch; (H, W) is one
-    grey image. The result has the data's device, floating dtype and rank.
+    grey image. For an operator of volumes, a problem is (C, D, H, W). The result has the data's
+    device, floating dtype and rank.
 
     Args:
         operator: G, as an `Operator`, a deepinv `Physics` or any differentiable callable.
         delta: the norm of each problem's noise.
         noise_std: its deviation in each sample. With neither, it is estimated.
         weights: each sample's inverse variance, relative to `noise_std`; 0 ignores the sample.
-        denoiser: called as `denoiser(x)` or `denoiser(x, sigma)`; by default the method's own.
-        method: `PreconditionedDDIR()` by default, or `DDIR`, `ExactDataDDIR` or `PnP`.
+        fidelity: the noise model. The default method chooses one from the data.
+        denoiser: a `Prior`, or called as `denoiser(x)` or `denoiser(x, sigma)`; by default the
+            method's own.
+        method: `PreconditionedDDIR()` by default, or `DDIR`, `ExactDataDDIR`, `PnP` or your own.
         initial: where to start; by default the operator's `initial_guess`.
         bounds: (low, high) for the pixels, such as `(0, None)`.
         max_iterations: 60 for the default method, and 1000 for the others.
@@ -63,15 +70,19 @@ def reconstruct(
         progress: show a progress bar on standard error.
         differentiable: let gradients flow to the data, the operator and the denoiser.
     """
-    check_images("data", data, allow_complex=True)
+    arguments.checked_order(operator, data)
+    model = as_operator(operator)
+    ndim = model.spatial_ndim
+    check_images("data", data, allow_complex=True, spatial_ndim=ndim)
     if not data.numel():
         raise ValueError(f"data of shape {tuple(data.shape)} holds no problem")
     method = PreconditionedDDIR() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as DDIR(), not {method!r}")
-    limit = _limit(method, max_iterations, iterations)
-    model, batch = as_operator(operator), tuple(data.shape[:-3])
-    bounds = setup.checked_bounds(bounds)
+    fidelity = method.default_fidelity() if fidelity is None else fidelity
+    if not isinstance(fidelity, DataFidelity):
+        raise TypeError(f"fidelity must be an instance such as GaussianNoise(), not {fidelity!r}")
+    limit, bounds = _limit(method, max_iterations, iterations), arguments.checked_bounds(bounds)
 
     with ExitStack() as stack:
         tracks_gradients = differentiable and torch.is_grad_enabled()
@@ -79,25 +90,30 @@ def reconstruct(
         stack.enter_context(torch.set_grad_enabled(tracks_gradients))
         stack.enter_context(full_precision(data.device))
 
-        keep_freed_memory()
-        measured, weights = setup.working_data(data, weights)
-        everything = Selection.all_of(data)
-        images = setup.first_images(model, measured, initial, everything)
-        denoiser = method._default_denoiser(images) if denoiser is None else denoiser
-        prior = Denoiser.of(denoiser, images)
-        noise = setup.noise_level(model, measured, images, delta, noise_std, weights, method, prior)
-        problem = Problem(*noise.apply(model, measured), noise.delta, noise.std, prior, bounds)
+        given = arguments.measurement_of(data, weights, delta, noise_std, ndim)
+        everything = Selection.all_of(data, ndim)
+        batch = everything.batch
+        images = arguments.first_images(model, given.data.view(data.shape), initial, everything)
+        prior = as_prior(method.default_denoiser(images) if denoiser is None else denoiser, images)
+        bound, needs_level = model._bind(images, everything), method._needs_delta or prior.needs_sigma
+        fidelity, measurement = _calibrated(fidelity, bound, given, images, needs_level)
+        if initial is None and measurement.data is not given.data:
+            images = arguments.initial_guess(model, measurement.data.reshape(data.shape))
+        problem = Problem(model, fidelity, prior, measurement, bounds)
+
+        def unflatten(values: Tensor) -> Tensor:
+            values = values.expand(everything.total, *values.shape[1:])
+            values = values.reshape(*batch, *values.shape[1:])
+            return values.squeeze(0) if data.ndim == ndim else values
 
         def finish(images: Tensor) -> Tensor:
-            framed = model._frame(images)
-            framed = framed.reshape(*batch, *framed.shape[1:]).to(data.real.dtype).contiguous()
-            return framed.squeeze(0) if data.ndim == 2 else framed
+            return unflatten(model._frame(images)).to(data.real.dtype).contiguous()
 
         observers: list[Observer] = []
         recorder = None
         if history or truth is not None:
             if truth is not None:
-                truth = setup.fit_truth(truth, model._frame(images), batch)
+                truth = arguments.fit_truth(truth, model._frame(images), batch)
             recorder = HistoryRecorder(problem.delta, truth, model._frame)
             observers.append(recorder)
         if callback is not None:
@@ -108,15 +124,36 @@ def reconstruct(
         in_lockstep = callback is not None or not all(everything.treats_alike.values())
         loop = Loop(method, limit, iterations is None, observers, in_lockstep)
         outcome = loop.run(problem, images, everything)
-        return Result(
+        with torch.no_grad():
+            reviewed = fidelity.review(measurement, Estimate(bound, outcome.image))
+        result = Result(
             image=finish(outcome.image),
             iterations=outcome.iterations.view(batch),
-            residual_norm=root(outcome.residual_squared).view(batch),
+            residual_norm=root(outcome.misfit).view(batch),
             delta=problem.delta.reshape(batch),
-            noise_std=problem.noise_std.reshape(batch),
+            noise_std=problem.noise_std.reshape(batch).contiguous(),
             status=outcome.status.view(batch),
-            history=recorder.history(outcome.iterations, batch) if recorder else None,
+            history=recorder and recorder.history(outcome.iterations, batch, method._lam_is_sigma),
+            fidelity=fidelity,
+            faults={name: unflatten(at) for name, at in reviewed.faults.items() if at.any()},
+            doubts={cause: at.reshape(batch) for cause, at in reviewed.doubts.items() if at.any()},
         )
+        for is_doubted in result.doubts.values():
+            result.status.masked_fill_(is_doubted & result.converged, Status.DOUBTFUL)
+        return result
+
+
+def _calibrated(
+    fidelity: DataFidelity, operator: Operator, given: Measurement, guess: Tensor, needs_level: bool
+) -> tuple[DataFidelity, Measurement]:
+    """A noise level that the fidelity leaves open is that of white noise, or 0 if none is needed."""
+    fidelity, measurement = fidelity.calibrate(operator, given, guess)
+    if measurement.noise_std is not None:
+        return fidelity, measurement
+    if not needs_level:
+        return fidelity, measurement.with_noise(guess.new_zeros(()))
+    white, measurement = GaussianNoise().calibrate(operator, measurement, guess)
+    return (white if type(fidelity) is DataFidelity else fidelity), measurement
 
 
 def _limit(method: Method, max_iterations: int | None, iterations: int | None) -> int:
@@ -129,4 +166,4 @@ def _limit(method: Method, max_iterations: int | None, iterations: int | None) -
         if count is not None:
             check_count(name, count, least=0)
             return int(count)
-    return method._max_iterations
+    return method.max_iterations

@@ -1,9 +1,11 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from torch import Tensor
+
+from ..fidelity.base import DataFidelity
 
 RUNNING = -1
 
@@ -16,6 +18,7 @@ class Status(IntEnum):
     STALLED = 2
     NOT_FINITE = 3
     SETTLED = 4
+    DOUBTFUL = 5
 
     @property
     def description(self) -> str:
@@ -34,6 +37,7 @@ _REMEDIES = {
         "or give a larger noise level"
     ),
     Status.NOT_FINITE: "look for NaN or infinity in the data, or from the operator or denoiser",
+    Status.DOUBTFUL: "the data does not look as the model says, so check the result by eye",
 }
 
 
@@ -42,18 +46,27 @@ class History:
     """Each problem's course along the last axis, for K updates of the slowest.
 
     `residual_norm` and `error` (relative; None without a truth) have K + 1 entries, and hold their
-    last value after a problem's stop. The weights `mu` and `lam` have K, and are 0 after it.
+    last value after a problem's stop. The weights `mu` and `lam` have K, and are 0 after it. So
+    has `sigma`, the denoiser's strength under the default method (which `lam` holds too).
     """
 
     residual_norm: Tensor
     mu: Tensor
     lam: Tensor
     error: Tensor | None
+    sigma: Tensor | None = None
 
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The images and, in the batch's shape, how each came about. `status` holds `Status` values."""
+    """The images and, in the batch's shape, how each came about.
+
+    Attributes:
+        status: `Status` values.
+        fidelity: the one used, with its estimates. Pass it on to treat more of the same data alike.
+        faults: by name, masks of the samples found faulty, which broadcast to the data.
+        doubts: for each sentence that names a likely cause, the problems whose result it may spoil.
+    """
 
     image: Tensor
     iterations: Tensor
@@ -62,6 +75,9 @@ class Result:
     noise_std: Tensor
     status: Tensor
     history: History | None = None
+    fidelity: DataFidelity | None = None
+    faults: dict[str, Tensor] = field(default_factory=dict)
+    doubts: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def converged(self) -> Tensor:
@@ -82,4 +98,8 @@ class Result:
                 listed = ", ".join(places[:5] + ["..."] * (len(places) > 5))
                 line += f"{f' (at {listed})' if places else ''}: {status.remedy}"
             lines.append(line)
+        lines += [f"  doubt about {int(at.sum())}: {cause}" for cause, at in self.doubts.items()]
+        lines += [f"  {name}: {int(mask.sum())}" for name, mask in self.faults.items()]
+        if self.fidelity and self.fidelity.summary:
+            lines.append(f"  fidelity: {self.fidelity.summary}")
         return "\n".join(lines)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..kernels.correlation import fast_length, squared_frequencies
-from ..kernels.vectors import each, ratio, squared_norm
+from ..kernels.vectors import ratio, squared_norm
 from ..operators.base import Map
 from ..operators.convolution import power_spectrum
+from ..operators.least_squares import LeastSquares, conjugate_gradients
 from .noise_differences import difference_taps, filtered_squares
 
 _FEWEST_SAMPLES = 64
@@ -119,17 +120,10 @@ def from_unexplained(forward: Map, adjoint: Map, data: Tensor, observed: Tensor)
     return torch.where(share > _FEWEST_SAMPLES, left / share, math.inf)
 
 
-def _least_squares_residual(forward: Map, adjoint: Map, residual: Tensor) -> Tensor:
-    direction = gradient = adjoint(residual)
-    size = first = squared_norm(gradient)
-    for _ in range(12):
-        pushed = forward(direction)
-        length = ratio(size, squared_norm(pushed)) * (size > 1e-12 * first)
-        residual = residual - each(length) * pushed
-        gradient = adjoint(residual)
-        size, previous = squared_norm(gradient), size
-        direction = gradient + each(ratio(size, previous)) * direction
-    return squared_norm(residual)
+def _least_squares_residual(forward: Map, adjoint: Map, data: Tensor) -> Tensor:
+    zeros, size = torch.zeros_like(adjoint(data)), squared_norm(data)
+    task = LeastSquares(data, zeros, torch.zeros_like(size), zeros, size, limits=(12, 1e-9))
+    return conjugate_gradients(task, -data, forward, adjoint)[1]
 
 
 def _taper(length: int, like: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Estimate the noise from the data and the operator."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,14 +9,14 @@ from torch import Tensor
 from ..checks import check_images
 from ..kernels.precision import full_precision
 from ..kernels.vectors import each, ratio
-from ..operators.base import LinearOperator, Map, Operator, as_batch
-from ..operators.foreign import as_operator
-from ..operators.selection import Selection
+from ..operators.base import Map, Operator, as_operator
+from ..operators.selection import Selection, as_batch
 from . import noise_probes as probes
+from .clipping import saturated
 from .noise_differences import LEVELS, Differences, brightness, place, read_differences
-from .saturation import saturated
 
 _LEAST_RELATIVE_NOISE = 2e-5  # exact data still has the rounding of float32 arithmetic
+_FEW_IGNORED = 1e-3  # of the samples
 _MOST_EXCESS = 1.7  # of the differences' reading over the variance, while they still show noise
 
 
@@ -47,45 +47,59 @@ class NoiseModel:
 
 def estimate_noise(operator: Map, data: Tensor) -> Tensor:
     """Each problem's root-mean-square noise in a sample; NaN for data with NaN."""
-    check_images("data", data, allow_complex=True)
-    return fit_noise(operator, data).std
+    model = as_operator(operator)
+    check_images("data", data, allow_complex=True, spatial_ndim=model.spatial_ndim)
+    return fit_noise(model, data).std
 
 
 @torch.no_grad()
-def fit_noise(
-    operator: Map, data: Tensor, weights: Tensor | None = None, images: Tensor | None = None
-) -> NoiseModel:
-    """Every probe reads the noise and some signal, so the lowest reading is the best.
+def fit_noise(operator: Map, data: Tensor, weights: Tensor | None = None) -> NoiseModel:
+    """`read_noise` for any operator, and data of any rank."""
+    model = as_operator(operator)
+    ndim, guess = model.spatial_ndim, None
+    everything = Selection.all_of(data, ndim)
+    data = data.to(torch.promote_types(data.dtype, torch.float32))
+    with full_precision(data.device):
+        if model._is_linear or any(model.children()):  # a bare callable's images are unknown
+            guess = as_batch(model.initial_guess(data), ndim)
+            model = model._bind(guess, everything)
+        weights = None if weights is None else as_batch(weights, ndim)
+        noise = read_noise(model, as_batch(data, ndim), weights, guess)
+    return replace(noise, std=noise.std.view(everything.batch))
 
-    `images` (N, C, H, W) are any that the operator takes; they let more probes be used.
+
+@torch.no_grad()
+def read_noise(
+    operator: Operator, data: Tensor, weights: Tensor | None, guess: Tensor | None
+) -> NoiseModel:
+    """For a flat batch and a bound operator. Images like `guess` let more probes be used.
+
+    Every probe reads the noise and some signal, so the lowest reading is the best. A volume's
+    planes are read as its channels.
     """
-    model, batch = as_operator(operator), tuple(data.shape[:-3])
-    flat = as_batch(data).to(torch.promote_types(data.dtype, torch.float32))
-    scale = flat.abs().amax((1, 2, 3))
-    flat = torch.where(each(scale.isfinite() & (scale > 0)), flat / each(scale), 0)
-    variances = torch.ones_like(flat.real) if weights is None else 1 / as_batch(weights)
+    scale = data.abs().flatten(1).amax(1)
+    scaled = torch.where(each(scale.isfinite() & (scale > 0), data), data / each(scale, data), 0)
+    flat = scaled.flatten(1, -3)
+    variances = torch.ones_like(flat.real) if weights is None else 1 / weights.flatten(1, -3)
     if (clipped := saturated(flat)) is not None:
         variances = variances.masked_fill(clipped, math.inf)
 
-    with full_precision(data.device):
-        grid = probes.spectrum_grid(flat)
-        transfer_power = model._transfer_power(flat.view(data.shape), grid)
-        if transfer_power is None:
-            blind, variances = _probe_model(model, flat, variances, images, Selection.all_of(data))
-            local = read_differences(_real_valued(flat), variances)
-            variance = _without_spectrum(
-                flat, variances, local, blind, isinstance(model, LinearOperator)
-            )
-        else:
-            local = read_differences(_real_valued(flat), variances)
-            variance = local.mean
-            if weights is None:
-                # The spectrum averages in flat areas that have no noise, and clipping's sharp rims.
-                spectral = probes.from_spectrum(flat, transfer_power, grid)
-                leeway = torch.where(variances.isinf().flatten(1).any(1), 1, 1.25).to(
-                    variance.dtype
-                )
-                variance = torch.minimum(ratio(spectral, local.share, math.inf), leeway * variance)
+    grid = probes.spectrum_grid(flat)
+    transfer_power = operator._transfer_power(data, grid)
+    if transfer_power is None:
+        blind, variances = _probe_model(operator, scaled, variances, guess)
+        local = read_differences(_real_valued(flat), variances)
+        variance = _without_spectrum(flat, variances, local, blind, operator._is_linear)
+    else:
+        local = read_differences(_real_valued(flat), variances)
+        # The spectrum averages in flat areas that have no noise, and the rims of ignored samples.
+        spectral = ratio(probes.from_spectrum(flat, transfer_power, grid), local.share, math.inf)
+        is_ignored = variances.isinf().flatten(1)
+        has_rims = is_ignored.count_nonzero(1) > _FEW_IGNORED * is_ignored.shape[1]
+        variance = torch.minimum(spectral, torch.where(has_rims, local.mean, 1.25 * local.mean))
+        if weights is not None:  # it cannot allow for weights other than 0 and 1
+            is_even = ((variances == 1).flatten(1) | is_ignored).all(1)
+            variance = torch.where(is_even, variance, local.mean)
     # Where signal swamps the differences, their rise with brightness is not the noise's.
     is_photon = local.rises & (local.mean < _MOST_EXCESS * variance) & (not data.is_complex())
     curve = torch.where(is_photon[:, None], local.curve, 1)
@@ -93,9 +107,7 @@ def fit_noise(
     least = _LEAST_RELATIVE_NOISE**2 * flat.abs().square().mean((1, 2, 3))
     variance = torch.maximum(variance.nan_to_num(posinf=0), least)
     scale = torch.where(scale.isfinite(), scale, math.nan)
-    return NoiseModel(
-        (variance.sqrt() * scale).view(batch), local.darkest * scale, local.brightest * scale, curve
-    )
+    return NoiseModel(variance.sqrt() * scale, local.darkest * scale, local.brightest * scale, curve)
 
 
 def _without_spectrum(
@@ -123,24 +135,21 @@ def _real_valued(data: Tensor) -> Tensor:
 
 
 def _probe_model(
-    model: Operator, data: Tensor, variances: Tensor, images: Tensor | None, everything: Selection
+    operator: Operator, data: Tensor, variances: Tensor, images: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Read the noise where the model sees nothing, and ignore the samples it always sets to 0."""
     reading = data.real.new_full((len(data),), math.inf)
     if images is None:
-        if not isinstance(model, LinearOperator) and not any(model.children()):
-            return reading, variances
-        images = as_batch(model.initial_guess(data.view(*everything.batch, *data.shape[1:])))
-    bound = model._bind(images, everything)
+        return reading, variances
     generator = torch.Generator().manual_seed(0)
     scene = torch.rand(images.shape[1:], dtype=images.dtype, generator=generator).to(data.device)
-    is_blind = bound((scene + 1).expand(images.shape)) == 0
+    is_blind = operator((scene + 1).expand(images.shape)) == 0
     pure = (data * is_blind).abs().square().flatten(1)
     count = pure.count_nonzero(1)
     reading = torch.where(count > 500, pure.sum(1) / count, reading)
     # A few rays that miss the image carry on their neighbours' course; holes in a picture do not.
-    are_holes = is_blind.float().mean((1, 2, 3), keepdim=True) > 0.15
-    variances = variances.masked_fill(is_blind & (are_holes | (data == 0)), math.inf)
-    if data.is_complex() and isinstance(bound, LinearOperator):
-        reading = probes.from_unexplained(bound, bound.adjoint, data, ~is_blind | (data != 0))
+    are_holes = each(is_blind.flatten(1).float().mean(1) > 0.15, data)
+    variances = variances.masked_fill((is_blind & (are_holes | (data == 0))).flatten(1, -3), math.inf)
+    if data.is_complex() and operator._is_linear:
+        reading = probes.from_unexplained(*operator._linearize(images), data, ~is_blind | (data != 0))
     return reading, variances

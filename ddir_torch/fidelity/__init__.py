@@ -1,0 +1,1 @@
+"""Data fidelities: noise models, their estimation, and the faults of detectors."""

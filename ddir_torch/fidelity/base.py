@@ -1,0 +1,141 @@
+"""What the solver asks of a noise model, and how such models add up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+from torch import Tensor
+
+from ..operators.base import Operator
+from ..operators.least_squares import Fit, LeastSquares
+from .measurement import Measurement, select_rows
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The current images. What they predict is worked out on first use, and only once."""
+
+    operator: Operator
+    image: Tensor
+
+    @cached_property
+    def predicted(self) -> Tensor:
+        return self.operator(self.image)
+
+
+class DataFidelity:
+    """How data strays from G(u). As it stands, weighted least squares; subclasses add the rest.
+
+    `a + b` applies a and then b. A fidelity never changes itself, and each tensor among its
+    attributes has one row for each problem, or one for all.
+    """
+
+    def calibrate(
+        self, operator: Operator, measurement: Measurement, guess: Tensor
+    ) -> tuple["DataFidelity", Measurement]:
+        """Once, before the first step: estimate what is unknown, and set the weights and noise.
+
+        The fidelity that it returns knows the estimates, so it fits other parts of the same
+        pictures as well. `guess` holds the operator's first images.
+        """
+        return self, measurement
+
+    def reweight(self, measurement: Measurement, estimate: Estimate) -> Measurement:
+        """In each step: the weights and data of the least squares that stand in for this term.
+
+        That is iteratively reweighted least squares. It always gets the calibrated measurement.
+        """
+        return measurement
+
+    def data_step(
+        self,
+        measurement: Measurement,
+        start: Estimate,
+        anchor: Tensor,
+        damping: Tensor,
+        gain: Tensor | None = None,
+    ) -> tuple[Fit, Measurement]:
+        """Minimise misfit(u) + damping·‖u − anchor‖², and return the reweighted measurement too.
+
+        `gain` is about the mean eigenvalue of GᵀWG, which guides a search.
+        """
+        now = self.reweight(measurement, start)
+        assert now.delta is not None
+        is_unweighted = None
+        if now.weights is not None and now.nuisance is None:
+            low, high = now.weights.flatten(1).aminmax(dim=1)
+            is_unweighted = (low == 1) & (high == 1)
+        weigh, predicted = now.weigh if now.is_weighted else None, vars(start).get("predicted")
+        task = LeastSquares(
+            now.data, anchor, damping, start.image, now.delta**2, weigh, is_unweighted, gain, predicted
+        )  # fmt: skip
+        return start.operator.solve_least_squares(task), now
+
+    def is_explained(self, measurement: Measurement, misfit: Tensor, tau: float) -> Tensor:
+        """Whether to stop each problem. By default the discrepancy principle, √misfit ≤ τδ."""
+        assert measurement.delta is not None
+        return misfit.sqrt() <= tau * measurement.delta
+
+    def review(self, measurement: Measurement, estimate: Estimate) -> Measurement:
+        """Once, after the last step: add the `faults` and `doubts` that the result shows."""
+        return measurement
+
+    @property
+    def summary(self) -> str:
+        """What a printed result says of it; empty if it found nothing to do."""
+        return type(self).__name__ if type(self) is not DataFidelity else ""
+
+    def __add__(self, other: "DataFidelity") -> "DataFidelity":
+        return Sum([self, other]) if isinstance(other, DataFidelity) else NotImplemented
+
+    def _select(self, index: Tensor) -> Self:
+        return select_rows(self, index)
+
+
+@dataclass(frozen=True, init=False)
+class Sum(DataFidelity):
+    parts: tuple[DataFidelity, ...]
+
+    def __init__(self, terms: Sequence[DataFidelity]) -> None:
+        parts = tuple(p for term in terms for p in (term.parts if type(term) is Sum else [term]))
+        for part in parts:
+            if type(part).data_step is not DataFidelity.data_step:
+                raise TypeError(
+                    f"{type(part).__name__} has its own data_step, which would ignore the other "
+                    "terms of a sum; use it alone, or write it as reweight"
+                )
+        object.__setattr__(self, "parts", parts)
+
+    def calibrate(
+        self, operator: Operator, measurement: Measurement, guess: Tensor
+    ) -> tuple[DataFidelity, Measurement]:
+        calibrated = []
+        for part in self.parts:
+            part, measurement = part.calibrate(operator, measurement, guess)
+            calibrated.append(part)
+        return Sum(calibrated), measurement
+
+    def reweight(self, measurement: Measurement, estimate: Estimate) -> Measurement:
+        for part in self.parts:
+            measurement = part.reweight(measurement, estimate)
+        return measurement
+
+    def is_explained(self, measurement: Measurement, misfit: Tensor, tau: float) -> Tensor:
+        """The last term that has a rule of its own decides."""
+        for part in reversed(self.parts):
+            if type(part).is_explained is not DataFidelity.is_explained:
+                return part.is_explained(measurement, misfit, tau)
+        return super().is_explained(measurement, misfit, tau)
+
+    def review(self, measurement: Measurement, estimate: Estimate) -> Measurement:
+        for part in self.parts:
+            measurement = part.review(measurement, estimate)
+        return measurement
+
+    @property
+    def summary(self) -> str:
+        return ", ".join(part.summary for part in self.parts if part.summary)
+
+    def _select(self, index: Tensor) -> Self:
+        return type(self)([part._select(index) for part in self.parts])

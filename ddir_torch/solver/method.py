@@ -1,0 +1,76 @@
+"""What the loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..denoisers.default import default_prior
+from ..denoisers.foreign import Denoiser
+from ..denoisers.prior import Prior
+from ..fidelity.base import DataFidelity
+from .problem import Problem
+from .result import RUNNING, Status
+
+
+class State(NamedTuple):
+    """One iterate. Every tensor has a row for each problem, so that the loop can drop rows.
+
+    Attributes:
+        residual: as from `Problem.residual`, or (N, 0) for a method that needs only the misfit.
+        mu: the weight of the data step that led here, for the history.
+        lam: the denoiser's.
+        memory: a tuple of the method's own tensors.
+    """
+
+    image: Tensor
+    residual: Tensor
+    misfit: Tensor
+    mu: Tensor
+    lam: Tensor
+    warm_start: Tensor
+    memory: Any = ()
+
+    def select(self, rows: Tensor) -> "State":
+        memory = tuple.__new__(type(self.memory), (part[rows] for part in self.memory))
+        return State._make([*(part[rows] for part in self[:-1]), memory])
+
+
+class Method(ABC):
+    """Constants and a pure step. The loop does the batching, stopping and recording.
+
+    Subclasses write `step`; the rest has defaults.
+
+    Attributes:
+        max_iterations: the limit, unless the caller gives one.
+    """
+
+    max_iterations: ClassVar[int] = 1000
+    _steps_between_gpu_polls: ClassVar[int] = 16
+    _needs_delta: ClassVar[bool] = True
+    _lam_is_sigma: ClassVar[bool] = False
+
+    def init(self, problem: Problem, image: Tensor) -> State:
+        """The state before the first step, from the first guess."""
+        image, zeros = problem.project(image), torch.zeros_like(problem.delta)
+        return State(image, *problem.residual(image), zeros, zeros, problem.prior.warm_start(image))
+
+    @abstractmethod
+    def step(self, problem: Problem, state: State, k: int) -> State:
+        """Update k = 0, 1, …. It must not change its arguments."""
+
+    def status(self, problem: Problem, state: State) -> Tensor:
+        """Each problem's `Status`, or −1 to go on. By default, stop at the noise level."""
+        return reached_or_running(problem.is_explained(state.misfit, 1.0))
+
+    def default_denoiser(self, images: Tensor) -> Denoiser | Prior:
+        return default_prior(images.device, images.dtype)
+
+    def default_fidelity(self) -> DataFidelity:
+        """Plain least squares. An unknown noise level is then read as that of white noise."""
+        return DataFidelity()
+
+
+def reached_or_running(is_reached: Tensor) -> Tensor:
+    return torch.where(is_reached, int(Status.NOISE_LEVEL_REACHED), RUNNING)
