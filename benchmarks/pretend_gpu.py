@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ddir_torch.denoisers.prior import default_prior
+from ddir_torch.denoisers.default import default_prior
 
 CUDA = torch.device("cuda", 0)
 

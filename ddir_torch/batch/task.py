@@ -13,8 +13,8 @@ import torch
 import ddir_torch as ddir
 from ddir_torch.batch.report import Record
 from ddir_torch.batch.settings import SolverOptions
+from ddir_torch.fidelity.noise import NoiseModel
 from ddir_torch.io.header import Header
-from ddir_torch.solver.noise import NoiseModel
 
 
 @dataclass(frozen=True)

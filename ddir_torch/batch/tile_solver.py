@@ -8,9 +8,9 @@ import torch
 
 import ddir_torch as ddir
 from ddir_torch.batch.task import Solution, Solver
+from ddir_torch.fidelity.noise import fit_noise
 from ddir_torch.operators.base import as_batch
 from ddir_torch.operators.convolution import is_nearly_mirrored
-from ddir_torch.solver.noise import fit_noise
 
 _CROP_SIDE = 256
 

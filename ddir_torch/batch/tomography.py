@@ -24,10 +24,10 @@ from ddir_torch.batch.task import (
     nearest_power_of_two,
 )
 from ddir_torch.batch.tomography_settings import Tomography
+from ddir_torch.fidelity.noise import fit_noise
 from ddir_torch.io import exchange, images
 from ddir_torch.io.header import Header
 from ddir_torch.operators.rotation_axis import find_rotation_axis
-from ddir_torch.solver.noise import fit_noise
 
 _SLICES_FOR_THE_AXIS = 8
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from ..checks import check_count, check_images
 from ..denoisers.foreign import as_prior
 from ..kernels.vectors import each, ratio, squared_norm
-from ..operators.base import Map, Operator, as_batch
-from ..operators.foreign import as_operator
+from ..operators.base import Map, Operator, as_batch, as_operator
 
 _SEARCH_STEPS = 20
 _NUDGE = 0.01  # of the image's norm: local, yet far above float32's rounding

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..denoisers.foreign import as_prior
-from ..operators.base import LinearOperator, Map, Operator, as_batch
-from ..operators.foreign import as_operator
+from ..operators.base import LinearOperator, Map, Operator, as_batch, as_operator
 from ..solver.ddir import DDIR, ExactDataDDIR
 from ..solver.reconstruct import reconstruct
 from ..solver.result import History, Result, Status

@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from ..denoisers.foreign import positional_parameters
+from ..fidelity.noise import estimate_noise
 from ..operators.base import Map
-from ..solver.noise import estimate_noise
-from ..solver.problem import Method
+from ..solver.method import Method
 from ..solver.reconstruct import reconstruct
 from ..solver.result import Result
 

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ..checks import check_count, check_images, check_positive
 from ..metrics import add_noise, psnr, relative_error, ssim
-from ..operators.base import Map, as_batch
-from ..operators.foreign import as_operator
+from ..operators.base import Map, as_batch, as_operator
 from ..solver.result import Result, Status
 from .entries import Baseline, Entry, as_runner
 

@@ -66,10 +66,17 @@ class DataFidelity:
         if now.weights is not None and now.nuisance is None:
             low, high = now.weights.flatten(1).aminmax(dim=1)
             is_unweighted = (low == 1) & (high == 1)
-        weigh, predicted = now.weigh if now.is_weighted else None, vars(start).get("predicted")
         task = LeastSquares(
-            now.data, anchor, damping, start.image, now.delta**2, weigh, is_unweighted, gain, predicted
-        )  # fmt: skip
+            now.data,
+            anchor,
+            damping,
+            start.image,
+            tolerance=now.delta**2,
+            weigh=now.weigh if now.is_weighted else None,
+            is_unweighted=is_unweighted,
+            gain=gain,
+            predicted=vars(start).get("predicted"),
+        )
         return start.operator.solve_least_squares(task), now
 
     def is_explained(self, measurement: Measurement, misfit: Tensor, tau: float) -> Tensor:

@@ -85,15 +85,17 @@ def _highlight_weights(
         return each(values.flatten(1).amax(1), values).clamp(min=1e-30)
 
     top, seen = peak(data), spread_back(torch.ones_like(data))
-    relative, gain, most_seen = (data / top).clamp(min=1e-3), peak(blur(torch.ones_like(seen))), peak(seen)
-    scene = guess.clamp(min=0) / peak(blur(guess)) + 1e-3 / gain
+    relative, gain = (data / top).clamp(min=1e-3), peak(blur(torch.ones_like(seen)))
+    fully_seen = gain * data.numel() / seen.numel()
+    scene = torch.maximum(guess, 1e-3 * peak(guess))
+    scene = scene * each(ratio(relative.flatten(1).sum(1), blur(scene).flatten(1).sum(1)), scene)
     for _ in range(_LUCY_STEPS):
         wanted = relative / blur(scene).clamp(min=1e-6)
         wanted = torch.where(is_full, wanted.clamp(min=1), wanted)
-        scene = scene * (1 + spread_back(wanted - 1) / most_seen).clamp(min=0)
+        scene = scene * (1 + spread_back(wanted - 1) / seen.maximum(fully_seen)).clamp(min=0)
 
     def spread(samples: Tensor) -> Tensor:
-        return blur(spread_back(samples.to(data.dtype))) / gain / most_seen
+        return blur(spread_back(samples.to(data.dtype))) / gain / fully_seen
 
     lit = spread(blur((scene * gain > _HIGHLIGHT).to(data.dtype)) / gain > 1e-3) > 1e-2
     doubt = spread(is_full & lit) * top

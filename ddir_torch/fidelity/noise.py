@@ -107,7 +107,9 @@ def read_noise(
     least = _LEAST_RELATIVE_NOISE**2 * flat.abs().square().mean((1, 2, 3))
     variance = torch.maximum(variance.nan_to_num(posinf=0), least)
     scale = torch.where(scale.isfinite(), scale, math.nan)
-    return NoiseModel(variance.sqrt() * scale, local.darkest * scale, local.brightest * scale, curve)
+    return NoiseModel(
+        variance.sqrt() * scale, local.darkest * scale, local.brightest * scale, curve
+    )
 
 
 def _without_spectrum(
@@ -149,7 +151,11 @@ def _probe_model(
     reading = torch.where(count > 500, pure.sum(1) / count, reading)
     # A few rays that miss the image carry on their neighbours' course; holes in a picture do not.
     are_holes = each(is_blind.flatten(1).float().mean(1) > 0.15, data)
-    variances = variances.masked_fill((is_blind & (are_holes | (data == 0))).flatten(1, -3), math.inf)
+    variances = variances.masked_fill(
+        (is_blind & (are_holes | (data == 0))).flatten(1, -3), math.inf
+    )
     if data.is_complex() and operator._is_linear:
-        reading = probes.from_unexplained(*operator._linearize(images), data, ~is_blind | (data != 0))
+        reading = probes.from_unexplained(
+            *operator._linearize(images), data, ~is_blind | (data != 0)
+        )
     return reading, variances

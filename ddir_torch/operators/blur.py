@@ -155,7 +155,11 @@ class Blur(LinearOperator):
             raise ValueError(
                 f"psf of shape {tuple(self.psf.shape)} has {psf.shape[1]} channels, but images of "
                 f"shape {tuple(images.shape)} have {channels}; one PSF an image is (N, 1, {axes})"
-                + (", and a volume's PSF needs ndim=3" if self.psf.ndim == 3 == psf.ndim - 1 else "")
+                + (
+                    ", and a volume's PSF needs ndim=3"
+                    if self.psf.ndim == 3 == psf.ndim - 1
+                    else ""
+                )
             )
         return psf.to(images.device, torch.promote_types(images.dtype, torch.float32))
 

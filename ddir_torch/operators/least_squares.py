@@ -59,7 +59,9 @@ def conjugate_gradients(
     Each problem stops by itself. A GPU is not asked whether all have, and steps on, masked.
     """
     u, damping, weigh = task.start, task.damping, task.weigh or (lambda r: r)
-    most_steps, progress = task.limits or (_PLAIN_LIMITS if near is None else _PRECONDITIONED_LIMITS)
+    most_steps, progress = task.limits or (
+        _PLAIN_LIMITS if near is None else _PRECONDITIONED_LIMITS
+    )
     enough, solve = progress * task.tolerance, near and near.inverse(damping, task.gain)
     downhill = (task.anchor - u).mul_(each(damping, u)).sub_(pull(weigh(residual)))
     direction, size = torch.zeros_like(u), torch.zeros_like(damping)

@@ -38,6 +38,7 @@ class Radon(LinearOperator):
     """
 
     angles_deg: Tensor
+    view_axis = -2
 
     def __init__(
         self,

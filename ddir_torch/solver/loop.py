@@ -119,8 +119,7 @@ def poll_interval(method: Method, device: torch.device) -> int:
 
 def _merge(running: Tensor, now: Outcome, kept: Outcome) -> Outcome:
     return Outcome._make(
-        torch.where(each(running, new), new, old)
-        for new, old in zip(now, kept, strict=True)
+        torch.where(each(running, new), new, old) for new, old in zip(now, kept, strict=True)
     )
 
 

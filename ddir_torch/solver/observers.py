@@ -49,7 +49,9 @@ def reporting_to(
     def observe(snapshot: Snapshot) -> None:
         nonlocal images
         k, index, state, live = snapshot
-        images = images.index_copy(0, index, torch.where(each(live, images), state.image, images[index]))
+        images = images.index_copy(
+            0, index, torch.where(each(live, images), state.image, images[index])
+        )
         if k and live.any():
             callback(k, finish(images).detach().clone())
 

@@ -36,7 +36,7 @@ class Problem:
         return self.measurement.noise_std
 
     def residual(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        """The weighted residual W(G(u) − v), whose `vjp` is the data term's gradient; the misfit."""
+        """W(G(u) − v), whose `vjp` is the data term's gradient, and the misfit."""
         estimate = Estimate(self.operator, images)
         now = self.fidelity.reweight(self.measurement, estimate)
         if now is self.measurement and not now.is_weighted:

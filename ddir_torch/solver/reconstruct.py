@@ -95,7 +95,10 @@ def reconstruct(
         batch = everything.batch
         images = arguments.first_images(model, given.data.view(data.shape), initial, everything)
         prior = as_prior(method.default_denoiser(images) if denoiser is None else denoiser, images)
-        bound, needs_level = model._bind(images, everything), method._needs_delta or prior.needs_sigma
+        bound, needs_level = (
+            model._bind(images, everything),
+            method._needs_delta or prior.needs_sigma,
+        )
         fidelity, measurement = _calibrated(fidelity, bound, given, images, needs_level)
         if initial is None and measurement.data is not given.data:
             images = arguments.initial_guess(model, measurement.data.reshape(data.shape))
@@ -146,7 +149,7 @@ def reconstruct(
 def _calibrated(
     fidelity: DataFidelity, operator: Operator, given: Measurement, guess: Tensor, needs_level: bool
 ) -> tuple[DataFidelity, Measurement]:
-    """A noise level that the fidelity leaves open is that of white noise, or 0 if none is needed."""
+    """A noise level that the fidelity leaves open is that of white noise, if one is needed."""
     fidelity, measurement = fidelity.calibrate(operator, given, guess)
     if measurement.noise_std is not None:
         return fidelity, measurement
