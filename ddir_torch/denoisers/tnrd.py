@@ -2,7 +2,6 @@
 
 from os import PathLike
 
-import torch
 from torch import Tensor, nn
 
 from ..checks import check_images, check_positive, per_problem

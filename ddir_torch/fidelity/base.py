@@ -119,7 +119,9 @@ class Sum(DataFidelity):
     ) -> tuple[DataFidelity, Measurement]:
         calibrated = []
         for part in self.parts:
-            part, measurement = part.calibrate(operator, measurement, guess)
+            part, measurement = part.calibrate(
+                measurement.corrected(operator, guess), measurement, guess
+            )
             calibrated.append(part)
         return Sum(calibrated), measurement
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.vectors import dot
+from ..operators.base import Operator
 
 Holder = TypeVar("Holder")
 
@@ -36,6 +37,7 @@ class Measurement:
         delta: the root of the misfit that the true image would have.
         is_level_given: whether the caller gave the noise level, which then must stay.
         nuisance: unknowns that are fitted with the image.
+        psf: for a blur, a correction of its PSFs (N or 1, C or 1, ...), which replaces them.
         floor: the least value that a pixel of the image can have.
         faults: by name, masks of the samples found faulty, which broadcast to the data.
         doubts: for each sentence that names a cause, the problems whose result it may spoil.
@@ -47,6 +49,7 @@ class Measurement:
     delta: Tensor | None = None
     is_level_given: bool = False
     nuisance: Nuisance | None = None
+    psf: Tensor | None = None
     floor: Tensor | None = None
     faults: dict[str, Tensor] = field(default_factory=dict)
     doubts: dict[str, Tensor] = field(default_factory=dict)
@@ -86,6 +89,10 @@ class Measurement:
         """The weighted sum of squares by which `predicted` misses the data."""
         residual = predicted - self.data
         return dot(residual, self.weigh(residual)).clamp(min=0)
+
+    def corrected(self, operator: Operator, images: Tensor) -> Operator:
+        """The bound operator, with the PSFs that fit this measurement."""
+        return operator if self.psf is None else operator._with_psf(self.psf, images)
 
     def select(self, index: Tensor) -> Self:
         chosen = select_rows(self, index)

@@ -112,6 +112,10 @@ class Operator(nn.Module):
         """Once bound: the PSFs (N or 1, C or 1, ...) that it first convolves the image with."""
         return None
 
+    def _with_psf(self, psf: Tensor, images: Tensor) -> "Operator":
+        """Once bound: the same model with other PSFs, of the size of those that `_psf` gives."""
+        raise NotImplementedError
+
     def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
         """Once bound: how much of an image's power reaches each frequency of the data's planes."""
         return None
@@ -194,6 +198,9 @@ class Composition(Operator):
 
     def _psf(self) -> Tensor | None:
         return self.inner._psf()
+
+    def _with_psf(self, psf: Tensor, images: Tensor) -> Operator:
+        return compose(self.outer, self.inner._with_psf(psf, images))
 
     def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
         return self.outer._transfer_power(data, grid)

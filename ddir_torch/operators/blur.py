@@ -187,7 +187,13 @@ class Blur(LinearOperator):
         if self.spatial_ndim != selection.spatial_ndim:  # it blurs each plane of a volume's data
             return super()._bind(images, selection)
         psf = self._fit(selection.take("psf", self.psf), images)
-        plan = convolution.plan(psf, self._structure(), self.boundary, self._frame_sides(images))
+        return self._planned(psf, self._structure(), images)
+
+    def _with_psf(self, psf: Tensor, images: Tensor) -> Operator:
+        return self._planned(psf, Structure.of(psf) if psf.ndim == 4 else Structure(), images)
+
+    def _planned(self, psf: Tensor, structure: Structure, images: Tensor) -> "Blur":
+        plan = convolution.plan(psf, structure, self.boundary, self._frame_sides(images))
         bound = copy.copy(self)
         bound._bound, bound._kept = (psf, plan), {}
         return bound

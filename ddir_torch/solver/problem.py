@@ -75,10 +75,8 @@ class Problem:
 
     def _select(self, images: Tensor, selection: Selection) -> "Problem":
         """The selected problems, whose current `images` are given, with the operator bound."""
-        bound = replace(self, operator=self.operator._bind(images, selection))
-        if len(selection.index) == selection.total:
-            return bound
-        fidelity, measurement = self.fidelity._select, self.measurement.select
-        return replace(
-            bound, fidelity=fidelity(selection.index), measurement=measurement(selection.index)
-        )
+        fidelity, measurement, index = self.fidelity, self.measurement, selection.index
+        if len(index) < selection.total:
+            fidelity, measurement = fidelity._select(index), measurement.select(index)
+        operator = measurement.corrected(self.operator._bind(images, selection), images)
+        return replace(self, operator=operator, fidelity=fidelity, measurement=measurement)

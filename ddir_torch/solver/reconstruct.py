@@ -128,7 +128,8 @@ def reconstruct(
         loop = Loop(method, limit, iterations is None, observers, in_lockstep)
         outcome = loop.run(problem, images, everything)
         with torch.no_grad():
-            reviewed = fidelity.review(measurement, Estimate(bound, outcome.image))
+            final = Estimate(measurement.corrected(bound, images), outcome.image)
+            reviewed = fidelity.review(measurement, final)
         result = Result(
             image=finish(outcome.image),
             iterations=outcome.iterations.view(batch),
