@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .operators.adjoint_check import check_adjoint
     from .operators.base import LinearOperator, Operator
     from .operators.blur import Blur, gaussian_psf
+    from .operators.cone_beam import ConeBeam
     from .operators.downsample import Downsample
     from .operators.fourier import Fourier
     from .operators.mask import Mask
@@ -49,6 +50,7 @@ _EXPORTS = {
     "operators.adjoint_check": ["check_adjoint"],
     "operators.base": ["LinearOperator", "Operator"],
     "operators.blur": ["Blur", "gaussian_psf"],
+    "operators.cone_beam": ["ConeBeam"],
     "operators.downsample": ["Downsample"],
     "operators.fourier": ["Fourier"],
     "operators.mask": ["Mask"],
@@ -72,6 +74,7 @@ __all__ = [
     "DDIR",
     "TNRD",
     "Blur",
+    "ConeBeam",
     "DataFidelity",
     "Deblurring",
     "Downsample",

@@ -10,8 +10,7 @@ from skimage.transform import iradon, radon
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ddir_torch as ddir
-from ddir_torch.kernels import projection
-from ddir_torch.kernels.native import plain_torch
+from ddir_torch.kernels import dispatch, projection_reference
 
 ANGLES = np.array([0, 1, 30, 45, 90, 117.5, 180, 270, -20, 400])
 FILTERS = ["ramp", "shepp-logan", "cosine", "hamming", "hann"]
@@ -161,23 +160,28 @@ class LargestTensor(TorchDispatchMode):
 
 
 def test_the_plain_path_needs_little_memory_for_a_large_scan():
-    scanner, image = ddir.Radon(1024, evenly(30)), torch.empty(1024, 1024, device="meta")
+    scanner, image = ddir.Radon(1024, evenly(30)), torch.empty(1, 1024, 1024, device="meta")
+    geometry = scanner.angles_deg.to("meta"), *scanner._scan.packed()
     with LargestTensor() as largest:
-        assert scanner.adjoint(scanner(image)).shape == image.shape
+        sinogram = projection_reference.project(image, *geometry)
+        assert projection_reference.back_project(sinogram, *geometry).shape == image.shape
     assert image.nbytes < largest.bytes < 64e6  # all samples at once would take 500 MB
 
 
 def test_the_plain_path_gives_the_same_in_pieces(monkeypatch):
     scanner, images = ddir.Radon((13, 17), ANGLES), torch.rand(2, 13, 17).double()
-    with plain_torch():
+    with dispatch.using("torch"):
         whole = scanner.adjoint(scanner(images))
-        monkeypatch.setattr(projection, "_SAMPLES_AT_ONCE", 700)
+        monkeypatch.setattr(projection_reference, "_SAMPLES_AT_ONCE", 700)
         torch.testing.assert_close(scanner.adjoint(scanner(images)), whole)
 
 
 def test_autograd_keeps_nothing_for_it():
     saved, image = [], torch.rand(16, 16, requires_grad=True)
-    with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: None), plain_torch():
+    with (
+        torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: None),
+        dispatch.using("torch"),
+    ):
         assert ddir.Radon(16, ANGLES)(image).requires_grad
     assert not saved
 

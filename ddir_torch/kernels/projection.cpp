@@ -1,146 +1,221 @@
-// Line integrals of bilinear interpolants, and their exact transpose. See projection.py.
-// Pixels and cells hold WIDTH planes side by side, so one set of weights serves a whole vector.
-// The image has a frame of zeros, and is walked in bands of rows that fit the cache.
-#include "simd.h"
+// Line integrals through planes, and their exact transpose. See projection.py.
+// One walk over the tiles serves two layouts of them: Squares for a lone plane, Stack for several.
+#include "projection.h"
 
-// A compiler keeps a vector wider than its registers in memory, so a pixel is split by hand.
-constexpr int PART = WIDTH < LANES ? WIDTH : LANES, PARTS = WIDTH / PART;
-typedef real Part __attribute__((vector_size(PART * sizeof(real)), aligned(sizeof(real))));
-struct Pixel { Part parts[PARTS]; };
-#define EACH_PART UNROLL for (int p = 0; p < PARTS; p++)
-INLINE void operator+=(Pixel& a, const Pixel& b) { EACH_PART a.parts[p] += b.parts[p]; }
-INLINE Pixel operator+(const Pixel& a, const Pixel& b) { Pixel c; EACH_PART c.parts[p] = a.parts[p] + b.parts[p]; return c; }
-INLINE Pixel operator-(const Pixel& a, const Pixel& b) { Pixel c; EACH_PART c.parts[p] = a.parts[p] - b.parts[p]; return c; }
-INLINE Pixel operator*(real x, const Pixel& a) { Pixel c; EACH_PART c.parts[p] = x * a.parts[p]; return c; }
+#if defined(__AVX__)
+#include <immintrin.h>
+#endif
 
-constexpr i64 BAND = 32;
-constexpr int RUN = 64;
+// A piece's samples: their square in the tile, and where in it they lie, from −1 to 1.
+// They are worked out ahead of their use, since the processor cannot look that far by itself.
+template <int SIDE, int STRIDE> struct Samples {
+  static constexpr int MOST = SIDE * 3 / 2 + 2 * LANES;
+  // Adding this rounds to an even number; adding half of it leaves an integer in the low bits.
+  static constexpr real ROUNDER = sizeof(real) == 4 ? 0x3p23 : 0x3p52;
+  alignas(64) real right[MOST], down[MOST], squares[MOST];
 
-struct Scan { double center, spacing, axis_row, axis_column, source, reach; };
-struct Ray { double x, y, dx, dy, per_dx, per_dy; };
-
-static void trace(const Scan& scan, double angle, i64 cells, Ray* rays) {
-  const double c = __builtin_cos(angle), s = __builtin_sin(angle);
-  for (i64 cell = 0; cell < cells; cell++) {
-    double offset = (cell - scan.center) * scan.spacing, across = c, along = s;
-    if (scan.source > 0) {  // a fan's ray is the parallel ray of a slightly different angle
-      const double length = __builtin_sqrt(offset * offset + scan.reach * scan.reach);
-      across = (c * scan.reach + s * offset) / length;
-      along = (s * scan.reach - c * offset) / length;
-      offset *= scan.source / length;
+  inline void place(const Piece& piece) {
+    const real x0 = 2 * piece.x - 1, y0 = 2 * piece.y - 1, dx = 2 * piece.dx, dy = 2 * piece.dy;
+    Vec t;
+    UNROLL for (int lane = 0; lane < LANES; lane++) t[lane] = lane;
+    for (int i = 0, end = piece.count; i < end; i += LANES, t += LANES) {
+      const Vec x = x0 + t * dx, y = y0 + t * dy, column = x + ROUNDER - ROUNDER, row = y + ROUNDER - ROUNDER;
+      store(right + i, x - column), store(down + i, y - row);
+      store(squares + i, row * real(STRIDE) + column + ROUNDER / 2);
     }
-    auto inverse = [](double d) { return d == 0 ? 1e200 : 1 / d; };
-    rays[cell] = {scan.axis_column + 1 + offset * across, scan.axis_row + 1 - offset * along,
-                  along, across, inverse(along), inverse(across)};
   }
+  template <class Item> inline Item* square(Item* tile, int i) const {
+    uint16_t twice;
+    memcpy(&twice, (const char*)(squares + i) + (IS_BIG_ENDIAN ? sizeof(real) - 2 : 0), 2);
+    return (Item*)((char*)tile + twice * (sizeof(Item) / 2));
+  }
+};
+
+// Each square holds its four corners side by side, so a sample is one load or one update.
+struct Squares {
+  static constexpr int PLANES = 1, SIDE = 126, STRIDE = SIDE + 5;  // 270 kB of float32
+  static constexpr int SPARE = (SIDE + 2) * STRIDE;  // stands in for the samples past a piece's end
+  using Value = real;
+#if defined(__AVX__) && IS_FLOAT
+  using Wide = __m256;
+  INLINE Wide join(const Four* low, const Four* high) { return _mm256_loadu2_m128((float*)high, (float*)low); }
+  INLINE Four part(Wide v, int i) { return i ? _mm256_extractf128_ps(v, 1) : _mm256_castps256_ps128(v); }
+#define MIX_FOURS(a, b, i, j, k, l) MIX(a, b, i + i / 4 * 4, j + j / 4 * 4, k + k / 4 * 4, l + l / 4 * 4, \
+                                        i + i / 4 * 4 + 4, j + j / 4 * 4 + 4, k + k / 4 * 4 + 4, l + l / 4 * 4 + 4)
+#else
+  using Wide = Four;
+  INLINE Wide join(const Four* low, const Four*) { return *low; }
+  INLINE Four part(Wide v, int) { return v; }
+#define MIX_FOURS MIX
+#endif
+  static constexpr int WIDTH = sizeof(Wide) / sizeof(real);
+  ScratchOf<Four> memory{STRIDE + SPARE + 2};
+  Four* const tile = memory + STRIDE + 1;  // zeros lie before the first row and column
+  Samples<SIDE, STRIDE> at;
+
+  INLINE void transpose(Wide* v) {
+    const Wide a = MIX_FOURS(v[0], v[1], 0, 4, 1, 5), b = MIX_FOURS(v[0], v[1], 2, 6, 3, 7);
+    const Wide c = MIX_FOURS(v[2], v[3], 0, 4, 1, 5), d = MIX_FOURS(v[2], v[3], 2, 6, 3, 7);
+    v[0] = MIX_FOURS(a, c, 0, 1, 4, 5), v[1] = MIX_FOURS(a, c, 2, 3, 6, 7);
+    v[2] = MIX_FOURS(b, d, 0, 1, 4, 5), v[3] = MIX_FOURS(b, d, 2, 3, 6, 7);
+  }
+  inline void place(const Piece& piece) {
+    at.place(piece);
+    const Wide spare = (at.ROUNDER / 2 + 2 * SPARE) - Wide{};
+    memcpy(at.squares + piece.count, &spare, sizeof spare);
+  }
+
+  // For projection a square holds the coefficients of 1, right, down and their product.
+  inline void set_pixel(i64 i, real value) { tile[i][0] = value; }
+  inline void prepare(i64 side) {
+    for (i64 i = 0; i < (side + 1) * STRIDE; i++) {
+      const real a = tile[i][0] / 4, b = tile[i + 1][0] / 4, c = tile[i + STRIDE][0] / 4, d = tile[i + STRIDE + 1][0] / 4;
+      tile[i] = Four{(a + b) + (c + d), (b - a) + (d - c), (c + d) - (a + b), (d - c) - (b - a)};
+    }
+  }
+  inline real integrate(const Piece& piece) {
+    place(piece);
+    Four* const squares = tile;
+    Wide sum{}, slope{};
+    for (int i = 0, end = piece.count; i < end; i += WIDTH) {
+      Wide v[4];
+      UNROLL for (int k = 0; k < 4; k++) v[k] = join(at.square(squares, i + k), at.square(squares, i + k + WIDTH - 4));
+      transpose(v);
+      const Wide right = *(Wide*)(at.right + i);
+      sum += v[0] + right * v[1];
+      slope += *(Wide*)(at.down + i) * (v[2] + right * v[3]);
+    }
+    sum += slope;
+    const Four total = WIDTH == 4 ? part(sum, 0) : part(sum, 0) + part(sum, 1);
+    return (total[0] + total[2]) + (total[1] + total[3]);
+  }
+
+  // For back-projection it holds what each corner has received.
+  inline void spread(const Piece& piece, real value) {
+    place(piece);
+    Four* const squares = tile;
+    value /= 4;
+    for (int i = 0, end = piece.count; i < end; i += WIDTH) {
+      const Wide right = *(Wide*)(at.right + i), down = *(Wide*)(at.down + i);
+      const Wide above = value - value * down, below = value + value * down;
+      Wide v[4] = {above - right * above, above + right * above, below - right * below, below + right * below};
+      transpose(v);
+      UNROLL for (int k = 0; k < WIDTH; k++) *in_register(at.square(squares, i + k)) += part(v[k % 4], k / 4);
+    }
+  }
+  inline real pixel(i64 i) const { return tile[i][0] + tile[i - 1][1] + tile[i - STRIDE][2] + tile[i - STRIDE - 1][3]; }
+};
+
+// Each pixel holds a vector of planes, which share the work of placing a sample.
+struct Stack {
+  static constexpr int PLANES = LANES, SIDE = 86, STRIDE = SIDE + 5;
+  using Value = Vec;
+  ScratchOf<Vec> memory{(SIDE + 3) * STRIDE};
+  Vec* const tile = memory;
+  Samples<SIDE, STRIDE> at;
+
+  inline void set_pixel(i64 i, Vec value) { tile[i] = value; }
+  inline void prepare(i64) {}
+  inline Vec integrate(const Piece& piece) {
+    at.place(piece);
+    Vec sum{}, slope{}, *const pixels = tile;
+    for (int i = 0, end = piece.count; i < end; i++) {
+      const Vec *p = at.square(pixels, i), right = splat(at.right[i]), left = 1 - right, more = 1 + right;
+      const Vec above = left * p[0] + more * p[1], below = left * p[STRIDE] + more * p[STRIDE + 1];
+      sum += above + below, slope += at.down[i] * (below - above);
+    }
+    return (sum + slope) / 4;
+  }
+  inline void spread(const Piece& piece, Vec value) {
+    at.place(piece);
+    Vec* const pixels = tile;
+    value /= 4;
+    for (int i = 0, end = piece.count; i < end; i++) {
+      Vec* p = at.square(pixels, i);
+      const Vec right = splat(at.right[i]), left = 1 - right, more = 1 + right, down = splat(at.down[i]);
+      const Vec above = value - value * down, below = value + value * down;
+      p[0] += left * above, p[1] += more * above, p[STRIDE] += left * below, p[STRIDE + 1] += more * below;
+    }
+  }
+  inline Vec pixel(i64 i) const { return tile[i]; }
+};
+
+// The same place in `count` planes that lie `stride` apart.
+template <class Value> INLINE Value read(const real* from, i64 stride, i64 count) {
+  Value value{};
+  for (i64 k = 0; k < count; k++) ((real*)&value)[k] = from[k * stride];
+  return value;
+}
+template <class Value> INLINE void add(real* to, i64 stride, i64 count, Value value) {
+  for (i64 k = 0; k < count; k++) to[k * stride] += ((real*)&value)[k];
 }
 
-// Calls visit(pixel index, right fraction, down fraction) for the ray's samples in rows [top, end).
-template <class Visit>
-INLINE void walk(const Ray& ray, i64 top, i64 end, i64 width, i64 steps, Visit visit) {
-  const double y0 = (top - ray.y) * ray.per_dy, y1 = (end - ray.y) * ray.per_dy;
-  const double x0 = -ray.x * ray.per_dx, x1 = (width - 1 - ray.x) * ray.per_dx;
-  const double from = max(max(min(y0, y1), min(x0, x1)), double(-(steps / 2)));
-  const double to = min(min(max(y0, y1), max(x0, x1)), double(steps - steps / 2));
-  if (from >= to) return;
-  // Neighbouring bands round their shared edge alike, so each sample falls in exactly one.
-  const int stop = __builtin_ceil(to), last_x = width - 2, last_y = end - top - 1, stride = width;
-  const real dx = ray.dx, dy = ray.dy;
-  for (int t = __builtin_ceil(from); t < stop; t += RUN) {
-    const int count = min(RUN, stop - t);
-    const double start = ray.x + t * ray.dx;
-    const int column = start;  // kept apart, so that the fractions keep their digits
-    const real x = start - column, y = ray.y + t * ray.dy - top;
-    alignas(64) real right[RUN], down[RUN];
-    alignas(64) Int index[RUN];
-    Vec i;
-    UNROLL for (int lane = 0; lane < LANES; lane++) i[lane] = lane;
-    for (int v = 0; v * LANES < count; v++, i += LANES) {
-      const Vec xs = x + i * dx, ys = y + i * dy;
-      Ints ix = __builtin_convertvector(xs, Ints);
-      ix += __builtin_convertvector(ix, Vec) > xs;  // true is -1: round down
-      ix = min(max(ix, Ints{} - column), Ints{} + (last_x - column));
-      const Ints iy = min(__builtin_convertvector(max(ys, Vec{}), Ints), Ints{} + last_y);
-      store(right + v * LANES, xs - __builtin_convertvector(ix, Vec));
-      store(down + v * LANES, ys - __builtin_convertvector(iy, Vec));
-      const Ints pixel = iy * stride + ix + column;
-      memcpy(index + v * LANES, &pixel, sizeof pixel);
-    }
-    for (int n = 0; n < count; n++) visit(index[n], right[n], down[n]);
-  }
-}
-
-extern "C" void project(const Pixel* image, const double* angles, const Scan* scan, Pixel* sinogram,
-                        i64 height, i64 width, i64 views, i64 cells, i64 steps, int threads) {
-  constexpr i64 VIEWS = 8;  // that share a band while it is in the cache
-  const i64 band = max(BAND, 18000 / width);
+template <class Layout>
+static void project(const real* images, real* data, const Rays& rays, i64 planes, int threads) {
+  const Sizes n = rays.n;
+  const Tiling tiles(n, Layout::SIDE);
+  const i64 views = rays.views.size(), area = n.height * n.width, groups = ceil_div(planes, Layout::PLANES);
+  const i64 shares = shares_of_views(groups, views, threads);
   PARALLEL {
-    Ray* rays = new Ray[VIEWS * cells];
-    SHARED_LOOP for (i64 first = 0; first < views; first += VIEWS) {
-      const i64 count = min(VIEWS, views - first);
-      for (i64 v = 0; v < count; v++) trace(*scan, angles[first + v], cells, rays + v * cells);
-      for (i64 top = 0; top < height - 1; top += band)
-        for (i64 r = 0; r < count * cells; r++) {
-          const Pixel *upper = image + top * width, *lower = upper + width;
-          Pixel sum{}, slope{};
-          walk(rays[r], top, min(top + band, height - 1), width, steps, [&](i64 i, real x, real y) {
-            const Pixel above = upper[i] + x * (upper[i + 1] - upper[i]);
-            sum += above;
-            slope += y * (lower[i] + x * (lower[i + 1] - lower[i]) - above);
-          });
-          sinogram[first * cells + r] += sum + slope;
-        }
-    }
-    delete[] rays;
-  }
-}
-
-extern "C" void back_project(Pixel* image, const double* angles, const Scan* scan,
-                             const Pixel* sinogram, i64 height, i64 width, i64 views, i64 cells,
-                             i64 steps, int threads) {
-  PARALLEL {
-    Ray* rays = new Ray[cells];
-    // Neighbouring bands share a row, so the even ones go first and then the odd ones.
-    for (i64 parity = 0; parity < 2; parity++)
-      _Pragma("omp for schedule(dynamic)")
-      for (i64 top = parity * BAND; top < height - 1; top += 2 * BAND)
-        for (i64 view = 0; view < views; view++) {
-          trace(*scan, angles[view], cells, rays);
-          Pixel *upper = image + top * width, *lower = upper + width;
-          for (i64 cell = 0; cell < cells; cell++) {
-            const Pixel value = 1 * sinogram[view * cells + cell];  // part by part, into registers
-            walk(rays[cell], top, min(top + BAND, height - 1), width, steps, [&](i64 i, real x, real y) {
-              const Pixel below = y * value, above = value - below;
-              upper[i] += above - x * above;
-              upper[i + 1] += x * above;
-              lower[i] += below - x * below;
-              lower[i + 1] += x * below;
-            });
-          }
-        }
-    delete[] rays;
-  }
-}
-
-// Adds each view's row, interpolated linearly, to every pixel. The rows have a frame of zeros.
-extern "C" void smear(Pixel* image, const double* angles, const Scan* scan, const Pixel* rows,
-                      i64 height, i64 width, i64 views, i64 cells, i64, int threads) {
-  constexpr i64 ROWS = 8;
-  PARALLEL SHARED_LOOP for (i64 top = 0; top < height; top += ROWS)
-    for (i64 view = 0; view < views; view++) {
-      const double c = __builtin_cos(angles[view]), s = __builtin_sin(angles[view]);
-      const double per_cell = 1 / scan->spacing, center = scan->center, source = scan->source;
-      const Pixel* row = rows + view * cells;
-      for (i64 i = top; i < min(top + ROWS, height); i++) {
-        const double y = i - scan->axis_row;
-        double x = -scan->axis_column;
-        for (i64 j = 0; j < width; j++, x++) {
-          const double zoom = source > 0 ? source / (source - x * s - y * c) : 1;
-          const double place = min(max((x * c - y * s) * zoom * per_cell + center, 0.0), cells - 2.0);
-          const i64 cell = place;
-          const Pixel value = row[cell] + real(place - cell) * (row[cell + 1] - row[cell]);
-          image[i * width + j] += real(zoom * zoom) * value;
+    Layout work;
+    std::vector<Piece> pieces(n.cells);
+    SHARED_LOOP for (i64 task = 0; task < groups * shares; task++)
+      for (i64 k = 0; k < tiles.count; k++) {
+        const i64 first = task / shares * Layout::PLANES, count = Layout::PLANES == 1 ? 1 : min<i64>(planes - first, Layout::PLANES);
+        work.memory.clear();
+        tiles.each_pixel(k, [&](i64 i, i64 j, i64 index) {
+          work.set_pixel(i * Layout::STRIDE + j, read<typename Layout::Value>(images + first * area + index, area, count));
+        });
+        work.prepare(tiles.side);
+        for (i64 view = task % shares; view < views; view += shares) {
+          real* row = data + (first * views + view) * n.cells;
+          const Piece* end = &pieces[0] + rays.cut(view, tiles[k], tiles.side, &pieces[0]);
+          for (const Piece* p = &pieces[0]; p < end; p++) add(row + p->cell, views * n.cells, count, work.integrate(*p));
         }
       }
+  }
+}
+
+template <class Layout>
+static void back_project(const real* data, real* images, const Rays& rays, i64 planes, int threads) {
+  const Sizes n = rays.n;
+  const Tiling tiles(n, Layout::SIDE);
+  const i64 views = rays.views.size(), area = n.height * n.width, groups = ceil_div(planes, Layout::PLANES);
+  PARALLEL {
+    Layout work;
+    std::vector<Piece> pieces(n.cells);
+    ORDERED_LOOP for (i64 task = 0; task < groups * tiles.count; task++) {
+      const i64 first = task % groups * Layout::PLANES, k = task / groups;
+      const i64 count = Layout::PLANES == 1 ? 1 : min<i64>(planes - first, Layout::PLANES);
+      work.memory.clear();
+      for (i64 view = 0; view < views; view++) {
+        const real* row = data + (first * views + view) * n.cells;
+        const Piece* end = &pieces[0] + rays.cut(view, tiles[k], tiles.side, &pieces[0]);
+        for (const Piece* p = &pieces[0]; p < end; p++)
+          work.spread(*p, read<typename Layout::Value>(row + p->cell, views * n.cells, count));
+      }
+      IN_ORDER tiles.each_pixel(k, [&](i64 i, i64 j, i64 index) {
+        add(images + first * area + index, area, count, work.pixel(i * Layout::STRIDE + j));
+      });
     }
+  }
+}
+
+// A vector of planes costs about as much as half of them one by one.
+INLINE i64 stacked(i64 planes) { return planes % LANES > LANES / 2 ? planes : planes - planes % LANES; }
+
+extern "C" void project(const real* images, real* data, const double* angles, const Sizes* n,
+                        const Lengths* lengths, i64 planes, i64 views, int threads) {
+  const Rays rays(*n, *lengths, angles, views);
+  const i64 some = stacked(planes);
+  if (some) project<Stack>(images, data, rays, some, threads);
+  if (some < planes) project<Squares>(images + some * n->height * n->width, data + some * views * n->cells, rays, planes - some, threads);
+}
+
+extern "C" void back_project(const real* data, real* images, const double* angles, const Sizes* n,
+                             const Lengths* lengths, i64 planes, i64 views, int threads) {
+  const Rays rays(*n, *lengths, angles, views);
+  const i64 some = stacked(planes);
+  if (some) back_project<Stack>(data, images, rays, some, threads);
+  if (some < planes) back_project<Squares>(data + some * views * n->cells, images + some * n->height * n->width, rays, planes - some, threads);
 }

@@ -1,14 +1,16 @@
-"""Filtered back-projection."""
+"""Filtered back-projection; for a cone beam, that of Feldkamp, Davis and Kress (FDK)."""
 
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ..kernels.correlation import fast_length
-from ..kernels.projection import Scan, smear
+from ..kernels.projection import interpolate_views
+from ..kernels.projection_scan import Scan
+from .redundancy import ray_weights
+from .scan_geometry import ray_offsets, shadow
 
 # As functions of the frequency, in cycles per cell.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -20,34 +22,42 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def filtered_back_projection(sinograms: Tensor, angles: Tensor, scan: Scan, window: str) -> Tensor:
-    """Sinograms (N, C, angles, cells) to planes (N·C, H, W)."""
+def filtered_back_projection(
+    data: Tensor, angles: Tensor, scan: Scan, window: str, sample_radius: float | None
+) -> Tensor:
+    """Shapes are the projectors'. Without a radius, the sample is taken to fill the image."""
     if window not in WINDOWS:
         raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {window!r}")
-    rows = sinograms.flatten(0, 1)
-    spacing = scan.spacing
-    if scan.source:
-        offset = torch.arange(scan.cells, dtype=rows.dtype, device=rows.device) - scan.center
-        rows = rows * torch.cos(torch.atan(offset * spacing / scan.reach))
-        spacing *= scan.source / scan.reach
     # The filtered rows go on past the detector, and pixels out there need them.
-    needed = scan.steps / 2 / spacing - min(scan.center, scan.cells - 1 - scan.center)
-    extra = max(math.ceil(needed), 0)
-    rows = _ramp_filter(functional.pad(rows, (extra, extra)), window)
-    rows = rows * (view_weights(angles, scan) / spacing).to(rows.dtype)[:, None]
-    return smear(rows, angles, scan._replace(center=scan.center + extra, spacing=spacing))
+    radius = sample_radius or scan.steps / 2
+    needed = max(shadow(scan, radius) if sample_radius else 0, scan.steps / 2 / scan.pitch)
+    extra = max(math.ceil(needed - min(scan.center, scan.cells - 1 - scan.center)), 0)
+    cells = torch.arange(-extra, scan.cells + extra, dtype=torch.float64, device=data.device)
+    rows = _extended(data, ray_offsets(scan, cells)[0], extra, radius)
+    rows = rows * (ray_weights(angles.double().deg2rad(), scan, cells) / scan.pitch).to(rows.dtype)
+    if scan.source:
+        rows = rows * _cosines(scan, cells).to(rows.dtype)
+    wider = scan._replace(cells=len(cells), center=scan.center + extra)
+    return interpolate_views(_ramp_filter(rows, window), angles, wider)
 
 
-def view_weights(angles: Tensor, scan: Scan) -> Tensor:
-    """Each view's share of π. A missing wedge is not heaped onto the views at its edges."""
-    period = 2 * math.pi if scan.source else math.pi
-    ordered, order = (angles % period).sort()
-    gaps = ordered.diff(append=ordered[:1] + period)
-    if len(gaps) > 2:
-        widest, second = gaps.topk(2).values
-        gaps = gaps.clamp(max=torch.where(widest > 4 * second, second, widest))
-    shares = (gaps + gaps.roll(1)) * (math.pi / period / 2)
-    return torch.empty_like(shares).index_copy(0, order, shares)
+def _extended(data: Tensor, offsets: Tensor, extra: int, radius: float) -> Tensor:
+    """Each row goes on from its last value as a cylinder's shadow. A step gives a bright rim."""
+    if not extra:
+        return data
+    chords = (radius**2 - offsets**2).clamp(min=0).sqrt().to(data.dtype)
+    before = data[..., :1] * (chords[:extra] / chords[extra].clamp(min=1e-3))
+    after = data[..., -1:] * (chords[-extra:] / chords[-extra - 1].clamp(min=1e-3))
+    return torch.cat([before, data, after], -1)
+
+
+def _cosines(scan: Scan, cells: Tensor) -> Tensor:
+    """Of each ray's angle to the central one."""
+    squares = (cells - scan.center) ** 2
+    if scan.rows:
+        rows = torch.arange(scan.rows, dtype=cells.dtype, device=cells.device)
+        squares = squares + (rows[:, None, None] - scan.center_row) ** 2
+    return (1 + squares * (scan.spacing / scan.reach) ** 2).rsqrt()
 
 
 def _ramp_filter(rows: Tensor, window: str) -> Tensor:

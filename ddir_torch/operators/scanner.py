@@ -1,0 +1,178 @@
+"""What the parallel, fan and cone beams share."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.nn import functional
+
+from ..checks import check_images
+from ..kernels import projection
+from ..kernels.correlation import fast_length, squared_frequencies
+from ..kernels.projection_scan import Scan
+from ..modules import with_parts
+from .base import LinearOperator
+from .batched import apply_linear, map_batch
+from .fbp import filtered_back_projection
+from .preconditioner import Preconditioner
+from .redundancy import covered_arc
+from .scan_geometry import checked_angles, whole_scene
+from .selection import Selection
+
+
+class Scanner(LinearOperator):
+    """Line integrals through a scene: the image, and any part of the sample that lies around it."""
+
+    view_axis = -2
+    angles_deg: Tensor
+    sample_radius: float | None = None
+    _framed: Scan | None = None  # the scan of the image alone, where the scene is larger
+
+    def __init__(
+        self,
+        angles_deg: Tensor | ArrayLike,
+        scan: Scan,
+        sample_radius: float | None,
+        is_tall: bool = False,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("angles_deg", checked_angles(angles_deg))
+        self._scan, self.sample_radius = whole_scene(scan, sample_radius, is_tall), sample_radius
+        self._framed = None if self._scan == scan else scan
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the images that `fbp` and `reconstruct` return."""
+        return (self._framed or self._scan).image_shape()
+
+    @property
+    def scene_shape(self) -> tuple[int, ...]:
+        """Of the images that the operator takes, and `adjoint` and `initial_guess` return."""
+        return self._scan.image_shape()
+
+    @property
+    def detectors(self) -> int:
+        return self._scan.cells
+
+    @property
+    def center(self) -> float:
+        return self._scan.center
+
+    def forward(self, images: Tensor) -> Tensor:
+        check_images("images", images)
+        if images.shape[-self.spatial_ndim :] != self.scene_shape:
+            remedy = f"the sample reaches beyond its shape, {self.shape}"
+            raise ValueError(
+                f"this {type(self).__name__} takes images (..., {str(self.scene_shape)[1:]}, not "
+                f"{tuple(images.shape)}; {remedy if self._framed else 'build it with their shape'}"
+            )
+        return self._map(projection.project, projection.back_project, images)
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        self._check_data(data)
+        return self._map(projection.back_project, projection.project, data)
+
+    def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
+        """Filtered back-projection, with "ramp", "shepp-logan", "cosine", "hamming" or "hann"."""
+        scan = self._framed or self._scan
+        image = self._fbp(sinogram, scan, filter)
+        if scan.source:
+            near = min(scan.center, scan.cells - 1 - scan.center)
+            needed = 180 + 2 * math.degrees(math.atan(near * scan.spacing / scan.reach))
+            arc = math.degrees(covered_arc(self.angles_deg.double().deg2rad()))
+            if arc < needed - 2:  # the last degrees matter only at the rim
+                warnings.warn(
+                    f"FBP of this beam needs angles over {needed:.0f}° to 360°, but they cover "
+                    f"{arc:.0f}°; use reconstruct",
+                    stacklevel=2,
+                )
+        return image
+
+    def initial_guess(self, data: Tensor) -> Tensor:
+        """FBP with the Hann window."""
+        return self._fbp(data, self._scan, "hann")
+
+    def crop(self, scenes: Tensor) -> Tensor:
+        """The images within these scenes."""
+        return functional.pad(scenes, [-m for m in self._margins()]) if self._framed else scenes
+
+    def data_shape_for(self, image_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return image_shape[0], *self._scan.data_shape(len(self.angles_deg))
+
+    def image_shape_for(self, data_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return data_shape[0], *self.scene_shape
+
+    def extra_repr(self) -> str:
+        return f"{self.shape}, {len(self.angles_deg)} angles, {self.detectors} detectors"
+
+    def _fbp(self, data: Tensor, scan: Scan, window: str) -> Tensor:
+        self._check_data(data)
+        geometry = self.angles_deg.to(data.device), scan, window, self.sample_radius
+        return self._each(lambda flat: filtered_back_projection(flat, *geometry), data)
+
+    def _map(
+        self, first: Callable[..., Tensor], second: Callable[..., Tensor], x: Tensor
+    ) -> Tensor:
+        angles = self.angles_deg.to(x.device)
+        maps = [partial(f, angles=angles, scan=self._scan) for f in (first, second)]
+        return self._each(partial(apply_linear, *maps), x)
+
+    def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """The projectors know no channels."""
+        return map_batch(lambda b: function(b.flatten(0, 1)), "the input", x, self.spatial_ndim)
+
+    def _check_data(self, data: Tensor) -> None:
+        check_images("the sinogram", data)
+        *rows, angles, cells = expected = self._scan.data_shape(len(self.angles_deg))
+        found = tuple(data.shape[-len(expected) :])
+        if found != expected:
+            remedy = "give one angle for each row, and detectors= for the columns"
+            if rows:
+                remedy = "its last axes must be (rows, angles, cells)"
+            elif found == (cells, angles):
+                remedy = "it looks transposed, so pass sinogram.mT"
+            raise ValueError(
+                f"the sinogram has shape {tuple(data.shape)}, but the geometry has "
+                f"{f'{rows[0]} rows, ' if rows else ''}{angles} angles and {cells} detectors; "
+                f"{remedy}"
+            )
+
+    def _margins(self) -> list[int]:
+        """Of the scene around the image, in the order of `functional.pad`."""
+        scene, image = self._scan, self._framed or self._scan
+        below = round(scene.center_slice - image.center_slice)
+        margins = [round(scene.axis_row - image.axis_row)] * 4
+        return [*margins, below, scene.slices - image.slices - below] if scene.rows else margins
+
+    def _frame(self, images: Tensor) -> Tensor:
+        return self.crop(images)
+
+    def _unframe(self, images: Tensor) -> Tensor:
+        return functional.pad(images, self._margins(), "replicate") if self._framed else images
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Half precision would shift the angles by up to 0.06°, so they never go below float32."""
+        angles = self.angles_deg
+        super()._apply(fn, recurse)
+        if self.angles_deg.element_size() < 4:
+            self.angles_deg = angles.to(self.angles_deg.device)
+        return self
+
+    def _bind(self, images: Tensor, selection: Selection) -> Self:
+        return with_parts(self, angles_deg=self.angles_deg.to(images.device))
+
+    def _least_block(self) -> int:
+        return 1 if self._scan.rows else 16  # the planes in the projector's widest vector
+
+    def _preconditioner(self, images: Tensor) -> Preconditioner:
+        """The Fourier slice theorem's 1/|ω|, which levels off where the views no longer overlap."""
+        scan = self._scan
+        grid = (fast_length(scan.shape[0] + 8), fast_length(scan.shape[1] + 8))
+        side, views = max(scan.shape), len(self.angles_deg)
+        radius = squared_frequencies(grid, images).sqrt().clamp(min=0.5 / side)
+        eigenvalues = (views / math.pi / radius).clamp(min=side / 2)
+        return Preconditioner(eigenvalues / scan.pitch ** (self.spatial_ndim - 1), grid)
