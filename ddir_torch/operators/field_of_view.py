@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn import functional
 
 from ..checks import as_real_tensor, check_positive
 from ..kernels.projection_scan import Scan
-from .redundancy import covered_arc
+from .fbp import filtered_back_projection
+from .redundancy import sees_both_sides
 from .scan_geometry import checked_shape, plane_scan, ray_offsets
 
 _HALF_ACQUISITION = 0.4  # of the detector: an axis nearer to its edge was put there on purpose
 _VISIBLE = 0.08  # of the longest line integral; drift in the flat field stays below
-_WIDEST = 2.0  # times the field's radius; a denser shell stands in for anything further out
+_CUT_VIEWS = 0.03  # the share of views in which the sample must be seen; fewer may be zingers
+_WIDEST, _NEAR_SOURCE = 4.0, 0.9  # the largest sample, over the field's radius and the source's
+_PREVIEW_RADIUS, _BISECTIONS = 32, 7
 
 
 class Field(NamedTuple):
@@ -32,24 +36,30 @@ def fit_field(
     cell_size: float,
 ) -> Field:
     """The arguments are those of `Radon.for_scan`."""
-    radians = as_real_tensor("angles_deg", angles_deg).double().deg2rad().cpu()
-    if data.ndim < 2 or radians.shape != data.shape[-2:-1] or not data.numel():
+    angles = as_real_tensor("angles_deg", angles_deg).double().cpu()
+    if data.ndim < 2 or angles.shape != data.shape[-2:-1] or not data.numel():
         raise ValueError(
             f"line integrals of shape {tuple(data.shape)} must be (..., angles, cells), but the "
-            f"angles have shape {tuple(radians.shape)}"
+            f"angles have shape {tuple(angles.shape)}"
         )
     cells = data.shape[-1]
     options = {"detectors": cells, "center": center}
     options |= _in_pixels(source_distance, detector_distance, cell_size)
     scan = plane_scan((1, 1), axis=None, **options)
+    sinogram = data.nan_to_num(0, 0, 0).reshape(-1, *data.shape[-2:]).mean(0).cpu().double()
+    sinogram = _median_of_neighbours(sinogram)
+    is_seen = sinogram > _VISIBLE * sinogram.amax(1).median().abs()
     near, far = sorted((scan.center + 0.5, cells - 0.5 - scan.center))
-    is_half = near < _HALF_ACQUISITION * cells and bool(covered_arc(radians) > 1.5 * math.pi)
+    ends = (0, -1) if 2 * scan.center < cells - 1 else (-1, 0)
+    is_near_cut, is_far_cut = (bool(is_seen[:, end].double().mean() > _CUT_VIEWS) for end in ends)
+    is_half = bool(sees_both_sides(angles.deg2rad(), scan))
+    is_half &= is_near_cut or near < _HALF_ACQUISITION * cells
     size = (2 * math.ceil(far) if is_half else cells) if size is None else size
     side = checked_shape(size, "HW")[0]
-    sinogram = data.nan_to_num(0, 0, 0).reshape(-1, *data.shape[-2:]).mean(0).cpu().double()
-    radius = _sample_radius(sinogram, radians, scan, side, is_half)
-    if radius is not None and scan.source:
-        radius = min(radius, 0.9 * scan.source)
+    if is_far_cut or (is_near_cut and not is_half):
+        radius = _flattest_radius(sinogram, angles, scan, far if is_half else near)
+    else:
+        radius = _radius_beyond(side, is_seen, angles, scan)
     return Field(side, options | {"sample_radius": radius})
 
 
@@ -70,27 +80,48 @@ def _in_pixels(source: float | None, detector: float, cell_size: float) -> dict[
     return {name: length / pixel for name, length in lengths.items()}
 
 
-def _sample_radius(
-    sinogram: Tensor, radians: Tensor, scan: Scan, size: int, is_half: bool
-) -> float | None:
-    """None if the sample is within the image."""
+def _flattest_radius(sinogram: Tensor, angles: Tensor, scan: Scan, half_width: float) -> float:
+    """The sample's radius under which FBP is neither cupped nor domed.
+
+    The data cannot tell: what lies outside the field adds a smooth function within it. But most
+    samples are level between their edges, so the median slope along the radii should be zero.
+    """
+    binning = max(int(half_width / _PREVIEW_RADIUS), 1)
+    binned = functional.avg_pool1d(sinogram[None], binning).float()
+    field = float(ray_offsets(scan, torch.tensor(scan.center + half_width))[0]) / binning
+    middle = math.ceil(field)
+    preview = scan._replace(
+        shape=(2 * middle + 1, 2 * middle + 1),
+        cells=binned.shape[-1],
+        center=(scan.center - (binning - 1) / 2) / binning,
+        axis_row=middle,
+        axis_column=middle,
+        source=scan.source / binning,
+        reach=scan.reach / binning,
+        steps=2 * middle,
+    )
+    turn = torch.linspace(0, 2 * math.pi, 181)[1:, None, None]
+    rings = torch.linspace(0.3, 0.92, 12)[:, None] * field / middle
+    spokes = (rings * torch.cat([turn.cos(), turn.sin()], -1))[None].float()
+    low, high = field, _WIDEST * field
+    if scan.source:
+        high = max(min(high, _NEAR_SOURCE * preview.source), low)
+    for _ in range(_BISECTIONS):
+        radius = math.sqrt(low * high)
+        image = filtered_back_projection(binned, angles, preview, "hann", radius)
+        slope = functional.grid_sample(image[None], spokes, align_corners=True).diff().median()
+        low, high = (radius, high) if slope > 0 else (low, radius)
+    return high * binning
+
+
+def _radius_beyond(size: int, is_seen: Tensor, angles: Tensor, scan: Scan) -> float | None:
+    """The radius of the sample's shadow, if that falls on rays that miss the image."""
     offsets, tilts = ray_offsets(scan, torch.arange(scan.cells).double())
-    sinogram = _median_of_neighbours(sinogram)
-    peak = sinogram.amax(1).median()
-    if peak <= 0:
+    turned = angles.deg2rad()[:, None] - tilts
+    misses = offsets.abs() > (size / 2 + 1) * (turned.cos().abs() + turned.sin().abs())
+    if (is_seen & misses).any(1).double().mean() <= _CUT_VIEWS:
         return None
-    # Where a cylinder about the axis would end that gives the edge cells their values.
-    edges = [int(offsets.abs().argmax())] if is_half else [0, -1]
-    level = sinogram[:, offsets.abs() <= offsets.abs().max() / 3].mean().clamp(min=peak / 4)
-    depths = (sinogram[:, edges].quantile(0.9, dim=0) / level).clamp(0, math.sqrt(1 - _WIDEST**-2))
-    if (is_cut := depths > 2 * _VISIBLE).any():
-        return float((offsets[edges].abs() / (1 - depths**2).sqrt())[is_cut].max()) + 2
-    turned = radians[:, None] - tilts
-    misses = offsets.abs() > (size / 2 + 2) * (turned.cos().abs() + turned.sin().abs())
-    is_seen = sinogram > _VISIBLE * peak
-    if (is_seen & misses).sum() > len(radians) / 4:
-        return float(offsets.abs()[is_seen.any(0)].max()) + 2
-    return None
+    return float(offsets.abs()[is_seen.any(0)].max()) + 1
 
 
 def _median_of_neighbours(sinogram: Tensor) -> Tensor:

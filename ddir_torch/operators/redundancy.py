@@ -31,8 +31,15 @@ def ray_weights(radians: Tensor, scan: Scan, cells: Tensor) -> Tensor:
     if scan.source:
         return weights
     # Where whole parallel views repeat, those of the second half turn fill the gaps of the first.
-    is_offset = (arc > 1.5 * math.pi) & (abs(scan.cells - 1 - 2 * scan.center) > _LEAST_OFFSET)
-    return torch.where(is_offset, weights, _views(radians, math.pi)[0][:, None])
+    return torch.where(
+        sees_both_sides(radians, scan), weights, _views(radians, math.pi)[0][:, None]
+    )
+
+
+def sees_both_sides(radians: Tensor, scan: Scan) -> Tensor:
+    """Whether the detector is offset, and turns far enough for its longer side to serve for both."""
+    is_offset = abs(scan.cells - 1 - 2 * scan.center) > _LEAST_OFFSET
+    return (covered_arc(radians) > 1.5 * math.pi) & is_offset
 
 
 def covered_arc(radians: Tensor) -> Tensor:
