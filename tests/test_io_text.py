@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import tifffile
@@ -33,6 +34,12 @@ SPELLINGS = {
     "column numbers": "0,1,2\n" + CLEAN,
     "row and column numbers": ",0,1,2\n0,0,0.125,1.5e-7\n1,0.25,1,0.5",
     "matlab": "[0 0.125 1.5e-7;\n 0.25 1 0.5]",
+    "matlab in a line": "[0 0.125 1.5e-7; 0.25 1 0.5]",
+    "json": "[[0, 0.125, 1.5e-7], [0.25, 1, 0.5]]",
+    "a list a line": "[0, 0.125, 1.5e-7]\n[0.25, 1, 0.5]",
+    "brackets and decimal commas": "[0 0,125 1,5e-7]\n[0,25 1 0,5]",
+    "a title with brackets": "Bead: [3]\nsize [µm]\n" + CLEAN,
+    "row names": "top,0,0.125,1.5e-7\nbottom,0.25,1,0.5",
 }
 
 
@@ -70,6 +77,19 @@ def test_any_table_survives_any_dialect(tmp_path_factory, rows, dialect):
         ("12;1,234;15\n1;2;3", "line 1: '1,234' may have a decimal mark or a thousands"),
         ("1,2,3\n4,5", "line 2 has 2 numbers but line 1 has 3"),
         ("O.1,0.2,0.3\n1,2,3", "line 1: 'O.1' is not a number"),
+        ("O.25 0.25\n0.25 0.25", "line 1: 'O.25' is not a number"),
+        ("0..25\n0.5\n0.25", "line 1: '0..25' is not a number"),
+        ("l0 O\n1 2", "line 1: 'l0' is not a number"),
+        ("x 0.25\n0.25 0.25", "line 1: 'x' is not a number; if it is a title"),
+        ("0.5 x\n0.25 0.25", "line 1: 'x' is not a number"),
+        ("0.5 0.5\n0.25 x", "line 2: 'x' is not a number"),
+        ("[[1, 2, 1],\n [2, 4]]", "line 2 has a row of 2 numbers but line 1 has one of 3"),
+        ("[1 2 1; 2 4]", "row of 2 numbers"),
+        ("[[1, 2], 3]", "either numbers or brackets"),
+        ("[[1, 2], [3, 4]", "never closed"),
+        ("[[1, , 2]]", "'' is not a number"),
+        ("[[1 2 ... 8 9]]", "left out"),
+        ('{"a": [1, 2], "b": [3, 4]}', "more than one array"),
         ("1,2,3\n4,,6", "line 2: '' is not a number"),
         ("1\t2\t3\n4\t\t6", "line 2: '' is not a number"),
         ("1,2,3\n#REF!,5,6", "line 2: '#REF!' is not a number"),
@@ -93,10 +113,38 @@ def test_doubtful_text_is_refused_with_its_line(tmp_path, text, message):
         "0°\n22.5°\n45°\n67.5°",
         "frame,angle\n0,0\n1,22.5\n2,45\n3,67.5",
         "# theta (rad)\n0\n0.39269908\n0.78539816\n1.17809725",
+        "Rad scan, 2024-05-01\n0\n0.39269908\n0.78539816\n1.17809725",
+        "Bio-Rad scan\n0\n22.5\n45\n67.5",
+        "Rad\n0\n22.5\n45\n67.5",
+        "Radian Corp., dose 5 rad\n0\n22.5\n45\n67.5",
+        "Angle, deg\n0,0\n22,5\n45,0\n67,5",
+        "0\n0.0\n22.5\n45.0\n67.5",
+        "0.0,0\n22.5,1\n45.0,2\n67.5,3",
+        "Scan 12\na.tif,0\nb.tif,22.5\nc.tif,45\nd.tif,67.5",
+        "a1.tif 0\na2.tif 22.5\na3.tif 45\na4.tif 67.5",
     ],
 )
 def test_angle_lists(tmp_path, text):
     np.testing.assert_allclose(angles_from(tmp_path, text), [0, 22.5, 45, 67.5], atol=1e-5)
+
+
+def test_a_list_that_includes_its_end_keeps_its_start(tmp_path):
+    (tmp_path / "angles.txt").write_text("0\n45\n90\n135\n180")
+    assert list(read_angles(tmp_path / "angles.txt", 4)) == [0, 45, 90, 135, 180]
+
+
+@pytest.mark.parametrize(
+    "psf", [[[0.25, 0.5]] * 2, [[0.5, 1.0, 0.5]] * 3, [[1, 4, 9, 4, 1]] * 3, [[1, 4, 1]] * 3]
+)
+def test_pandas_header_without_the_index(tmp_path, psf):
+    np.testing.assert_array_equal(psf_from(tmp_path, pd.DataFrame(psf).to_csv(index=False)), psf)
+
+
+def test_a_first_row_that_may_count_is_kept_and_named(tmp_path):
+    (tmp_path / "psf.txt").write_text("1 2 3\n4 9 6")
+    values, [note] = read_psf(tmp_path / "psf.txt", None, 99)
+    assert values.shape == (2, 3)
+    assert "first row" in note
 
 
 def test_doubtful_angle_lists_are_refused(tmp_path):
@@ -104,6 +152,8 @@ def test_doubtful_angle_lists_are_refused(tmp_path):
         angles_from(tmp_path, "0,0\n1,2\n2,4")
     with pytest.raises(ValueError, match="line 2: 'NaN' is not a number"):
         angles_from(tmp_path, "angle\nNaN\n1\n2")
+    with pytest.raises(ValueError, match="line 1: '0deg' is not a number"):
+        angles_from(tmp_path, "0;0deg\n1;45deg\n2;90deg")
     with pytest.raises(ValueError, match="2 rows of 3 numbers"):
         angles_from(tmp_path, "5 6 7\n8 9 10")
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ddir_torch.io import images
 from ddir_torch.io.header import VoxelSize
-from ddir_torch.io.text import counts_up, read_table
+from ddir_torch.io.text import NUMBER, Table, counts_up, read_table
 
 
 def read_psf(path: Path, name: str | None, max_pixels: int) -> tuple[np.ndarray, list[str]]:
@@ -65,14 +65,42 @@ def _from_image(path: Path, max_pixels: int) -> tuple[np.ndarray, list[str]]:
 def _from_text(path: Path) -> tuple[np.ndarray, list[str]]:
     table = read_table(path)
     values, skipped = table.values, len(table.heading)
-    if len(values) > 1 and counts_up(values[0]):
-        # Column numbers, unless the row could as well belong to a kernel of small integers.
-        has_fractions = (values[1:] % 1 != 0).any()
-        if has_fractions or len(values) == values.shape[1] + 1:
-            values, skipped = values[1:], skipped + 1
-    if values.shape[1] > 1 and counts_up(values[:, 0]) and values.shape[1] == len(values) + 1:
-        return values[:, 1:], ["left out its column of row numbers"]
-    return values, [f"skipped {skipped} line(s) of heading"] if skipped else []
+    notes = [f"left out {column}" for column in table.left_out]
+    if table.is_decimal is not None:  # brackets hold nothing but values
+        _check_heading(table)
+        is_decimal, doubts = table.is_decimal, []
+        if not table.labels and _are_labels(values, is_decimal):
+            values, is_decimal, skipped = values[1:], is_decimal[1:], skipped + 1
+        elif not table.labels and len(values) > 1 and counts_up(values[0]):
+            doubts.append("row")
+        if not table.left_out and _are_labels(values.T, is_decimal.T):
+            values, notes = values[:, 1:], ["left out its column of row numbers"]
+        elif not table.left_out and values.shape[1] > 1 and counts_up(values[:, 0]):
+            doubts.append("column")
+        notes += [f"took its first {d} for values; remove it if it only counts" for d in doubts]
+    return values, notes + [f"skipped {skipped} line(s) of heading"] * bool(skipped)
+
+
+def _are_labels(values: np.ndarray, is_decimal: np.ndarray) -> bool:
+    """Whether the first row numbers the columns, and could not as well be a row of a kernel."""
+    if len(values) < 2 or not counts_up(values[0], at_least=2):
+        return False
+    if values.shape[1] == 2:
+        return values[0, 0] == 0 and not is_decimal[0].any() and bool(is_decimal[1:].all())
+    is_long = values.shape[1] > 3 and values[0, 0] == 0 and values[1, 0] != values[0, -1] + 1
+    is_written_otherwise = is_decimal[1:].any() and not is_decimal[0].any()
+    return is_written_otherwise or len(values) == values.shape[1] + 1 or bool(is_long)
+
+
+def _check_heading(table: Table) -> None:
+    """A line as wide as the table, with a number in it, may be a row with a word in it."""
+    is_comment = table.heading and table.heading[-1][1].lstrip().startswith(("#", "%"))
+    has_a_number = [bool(NUMBER.fullmatch(label.replace(",", "."))) for label in table.labels]
+    if not is_comment and any(has_a_number) and not all(has_a_number):
+        line, word = table.heading[-1][0], table.labels[has_a_number.index(False)]
+        raise ValueError(
+            f"line {line}: {word!r} is not a number; if it is a title, start it with #"
+        )
 
 
 def _from_matlab(path: Path, name: str | None) -> np.ndarray:
