@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from PIL import Image
 from scipy import ndimage
 from skimage import data as samples
 
-SIGMA = 1.5
+SIGMA, VOLUME_SIGMAS = 1.5, (2, 1.5, 1.5)
 DDIR = ("-m", "ddir_torch")
 
 # A child's peak memory starts from its parent's size, so a small launcher stands in between.
@@ -60,21 +60,40 @@ def photograph(height: int, width: int, colour: bool = False, seed: int = 0) -> 
     return (scene + 2.55 * noise).round().clip(0, 255).astype(np.uint8).squeeze()
 
 
+def specimen(shape: tuple[int, int, int]) -> np.ndarray:
+    """Blurred beads, as a camera with an offset of 100 counts their photons."""
+    rng = np.random.default_rng(0)
+    beads = np.float32(3e4) * (rng.random(shape, np.float32) < 1e-3)
+    light = ndimage.gaussian_filter(beads, VOLUME_SIGMAS) + 5
+    return np.stack([(rng.poisson(plane) + 100).astype(np.uint16) for plane in light])
+
+
 class Benchmark:
     def __init__(self, folder: Path, device: str, shrink: int, baseline: Path | None) -> None:
         self.folder, self.device, self.shrink, self.baseline = folder, device, shrink, baseline
 
-    def deblur(self, source: Path, environment: dict[str, str] | None = None) -> Cost:
-        options = "-o", tempfile.mkdtemp(dir=self.folder), "--sigma", SIGMA, "--device", self.device
-        return measure(*DDIR, "deblur", source, *options, environment=environment)
+    def deblur(
+        self, source: Path, environment: dict[str, str] | None = None, blur: Sequence[object] = ()
+    ) -> Cost:
+        options = "-o", tempfile.mkdtemp(dir=self.folder), "--device", self.device
+        blur = blur or ("--sigma", SIGMA)
+        return measure(*DDIR, "deblur", source, *options, *blur, environment=environment)
 
-    def one_file(
-        self, name: str, height: int, width: int, colour: bool = False
-    ) -> tuple[str, Cost]:
+    def race(self, work: str, source: Path, rounds: int) -> Rows:
+        """The best of some rounds, in which the baseline takes turns with us."""
+        versions: dict[str, dict[str, str]] = {work: {}}
+        if self.baseline:
+            there = {"PYTHONPATH": str(self.baseline.resolve()), "PYTHONSAFEPATH": "1"}
+            versions["the same, with the baseline"] = there
+        costs = [[self.deblur(source, each) for each in versions.values()] for _ in range(rounds)]
+        yield from zip(versions, map(min, zip(*costs, strict=True)), strict=True)
+
+    def one_file(self, height: int, width: int, colour: bool = False, rounds: int = 1) -> Rows:
         pixels = photograph(height // self.shrink, width // self.shrink, colour)
-        Image.fromarray(pixels).save(self.folder / name)
+        path = self.folder / ("picture.png" if height * width <= 10**6 else "picture.tif")
+        Image.fromarray(pixels).save(path)
         size = "×".join(map(str, pixels.shape[:2]))
-        return f"one {size} {'colour' if colour else 'grey'} file", self.deblur(self.folder / name)
+        return self.race(f"one {size} {'colour' if colour else 'grey'} file", path, rounds)
 
     def help(self) -> Rows:
         yield "`ddir --help`", min(measure(*DDIR, "--help") for _ in range(3))
@@ -90,13 +109,7 @@ class Benchmark:
         yield "`ddir demo`, again", min(map(demo_with, caches))
 
     def megapixel(self) -> Rows:
-        name, path = self.one_file("megapixel.png", 1000, 1000)[0], self.folder / "megapixel.png"
-        versions: dict[str, dict[str, str]] = {name: {}}
-        if self.baseline:
-            there = {"PYTHONPATH": str(self.baseline.resolve()), "PYTHONSAFEPATH": "1"}
-            versions["the same, with the baseline"] = there
-        rounds = [[self.deblur(path, version) for version in versions.values()] for _ in range(5)]
-        yield from zip(versions, map(min, zip(*rounds, strict=True)), strict=True)
+        return self.one_file(1000, 1000, rounds=5)
 
     def files(self) -> Rows:
         side = 256 // self.shrink
@@ -104,7 +117,7 @@ class Benchmark:
             (folder := self.folder / f"{count} files").mkdir()
             for number in range(count):
                 Image.fromarray(photograph(side, side, seed=number)).save(folder / f"{number}.png")
-            yield f"{count} grey files of {side}×{side}", self.deblur(folder)
+            yield from self.race(f"{count} grey files of {side}×{side}", folder, rounds=1)
 
     def pages(self) -> Rows:
         side = 256 // self.shrink
@@ -117,16 +130,22 @@ class Benchmark:
             )
 
     def pixels(self) -> Rows:
-        yield self.one_file("small.tif", 2000, 2000)
-        yield self.one_file("large.tif", 5000, 8000)
+        yield from self.one_file(2000, 2000)
+        yield from self.one_file(5000, 8000)
 
     def colour(self) -> Rows:
-        yield self.one_file("colour.tif", 4000, 6000, colour=True)
+        return self.one_file(4000, 6000, colour=True)
+
+    def volume(self) -> Rows:
+        shape = 64 // min(self.shrink, 4), 1024 // self.shrink, 1024 // self.shrink
+        tifffile.imwrite(path := self.folder / "volume.tif", specimen(shape))
+        blur = "--sigma", ",".join(map(str, VOLUME_SIGMAS))
+        yield f"a volume of {'×'.join(map(str, shape))}", self.deblur(path, blur=blur)
 
 
 PARTS: dict[str, Callable[[Benchmark], Rows]] = {
     name: getattr(Benchmark, name)
-    for name in ("help", "demo", "megapixel", "files", "pages", "pixels", "colour")
+    for name in ("help", "demo", "megapixel", "files", "pages", "pixels", "colour", "volume")
 }
 
 
@@ -135,7 +154,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--small", action="store_true", help="tiny inputs, to check the script")
-    parser.add_argument("--baseline", type=Path, help="another checkout, to race in megapixel")
+    parser.add_argument("--baseline", type=Path, help="another checkout, to race on pictures")
     asked = parser.parse_args()
     if asked.baseline and not (asked.baseline / "ddir_torch").is_dir():
         parser.error(f"{asked.baseline} is no checkout: it has no folder ddir_torch")
@@ -144,7 +163,7 @@ def main() -> None:
     print("| part | work | seconds | peak host memory, GB |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         benchmark = Benchmark(Path(folder), asked.device, 16 if asked.small else 1, asked.baseline)
-        benchmark.one_file("warm-up.png", 512, 512)  # compiles the kernels
+        list(benchmark.one_file(512, 512))  # compiles the kernels
         for part in asked.parts or PARTS:
             for work, cost in PARTS[part](benchmark):
                 print(

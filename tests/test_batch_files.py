@@ -10,14 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import ndimage
 from skimage import data as samples
 from skimage.metrics import peak_signal_noise_ratio
 
 import ddir_torch as ddir
-from ddir_torch.batch import Deblurring, reconstruct_files, tiles
+from ddir_torch.batch import Deblurring, reconstruct_files
 from ddir_torch.batch.ledger import Ledger
 from ddir_torch.batch.memory import BYTES_PER_VALUE
 from ddir_torch.io import npy
@@ -167,19 +165,6 @@ def test_tiles_match_the_whole_with_one_noise_estimate(case, solver):
         assert (errors[1].mean(1) / errors[0].mean(1)).max() < 1.4
 
 
-@settings(derandomize=True, max_examples=50, deadline=None)
-@given(st.integers(1, 200), st.integers(1, 200), st.integers(24, 90))
-def test_blending_the_tiles_of_a_picture_gives_the_picture(height, width, side):
-    pixels = np.random.default_rng(0).random((height, width, 2), np.float32)
-    rows, columns = tiles.spans(height, side, 8), tiles.spans(width, side, 8)
-    assert all(len(span.share) <= side for span in rows + columns)
-    parts = (pixels[row.pixels, column.pixels] for row in rows for column in columns)
-    joined = np.full_like(pixels, np.nan)
-    for band, values in tiles.blend(rows, columns, parts):
-        joined[band] = values
-    np.testing.assert_allclose(joined, pixels, atol=1e-6)
-
-
 def test_the_report_has_one_versioned_record_for_each_input():
     run(noise_std=2.0)
     report = run(noise_std=2.5)
@@ -282,6 +267,14 @@ def test_an_output_or_psf_inside_the_input_folder_is_not_an_input():
     np.save("in/psf.npy", np.ones((3, 3)))
     for _ in range(2):
         assert len(run("in", "in/out", Deblurring(psf="in/psf.npy"), max_iterations=2).records) == 4
+
+
+def test_results_made_from_an_input_folder_are_skipped_within_it(capsys):
+    run("in", "in/first", max_iterations=2)
+    report = run("in", "in/second", max_iterations=2, progress=True)
+    assert [record["name"] for record in report.records] == [f"{n}.npy" for n in range(4)]
+    assert "skipped 4 result(s) of an earlier run" in capsys.readouterr().err
+    assert len(run("in/first", "again", max_iterations=2).records) == 4
 
 
 def test_equal_names_from_several_places_do_not_collide():

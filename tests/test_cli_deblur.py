@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from importlib.metadata import version
 
 import imagecodecs
 import numpy as np
@@ -212,6 +213,8 @@ def test_the_summary_says_what_to_do_about_a_run_that_did_not_converge(capsys):
     assert "1 did not converge" in printed
     assert "--max-iterations" in printed
     assert "not the 0–1 scale" in printed
+    assert deblur("a.png", "-o", "b.png", "--max-iterations", 1, "--strict") == 1
+    assert deblur("a.png", "-o", "b.png", "--strict") == 0
 
 
 @pytest.mark.parametrize(
@@ -251,13 +254,13 @@ def test_wrong_usage_is_one_or_two_lines_and_writes_nothing(tmp_path, capsys, ar
 
 
 def test_files_that_cannot_be_done_are_named_with_the_cause(capsys):
-    np.save("holes.npy", np.where(GREY > 0.9, np.nan, GREY))
+    np.save("holes.npy", np.nan * GREY)
     assert deblur("holes.npy", "-o", "b.npy") == 1
     assert deblur("holes.npy", "-o", "b.png") == 1
     assert deblur("a.png", "-o", "b.png", "--max-pixels", 4000) == 1
     assert deblur("a.png", "-o", "a.png/inside/b.png") == 1
     printed = capsys.readouterr().err
-    assert f"has {(GREY > 0.9).sum()} NaN" in printed
+    assert "has nothing but NaN" in printed
     assert "cannot hold" in printed
     assert "64×72 is 4,608 pixels, above the limit of 4,000" in printed
     assert "Not a directory" in printed
@@ -268,6 +271,14 @@ def test_demo(tmp_path, capsys):
     before, after = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().err))
     assert after > before + 3
     assert np.asarray(Image.open(tmp_path / "shown/ddir-demo.png").convert("L")).std() > 30
+
+
+def test_help_has_the_common_options_first_and_there_is_a_version(capsys):
+    assert main(["deblur", "--help"]) == 0
+    printed = capsys.readouterr().out.partition("Options:")[2]
+    assert printed.index("--blind") < printed.index("Microscopes:") < printed.index("--pinhole")
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"ddir {version('ddir-torch')}\n"
 
 
 def test_help_imports_neither_torch_nor_numpy():

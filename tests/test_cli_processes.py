@@ -136,3 +136,23 @@ def test_two_ranks_equal_one_process_and_a_killed_rank_loses_nothing(
     assert printed.count(summary) == 1, printed
     records = check_resumed(tmp_path, kept, expected)
     assert {record["rank"] for record in records if record["name"] not in kept} == {0, 1}
+
+
+def test_two_ranks_share_the_tiles_of_one_volume(tmp_path, start):
+    rng = np.random.default_rng(0)
+    volume = ndimage.gaussian_filter(rng.random((6, 24, 150)), 1) + rng.normal(
+        0, 1e-3, (6, 24, 150)
+    )
+    np.save(tmp_path / "a.npy", volume)
+
+    def command(output):
+        options = ["--sigma", "1,1,1", "--device", "cpu", "--memory-gb", "0.006"]
+        return ["deblur", str(tmp_path / "a.npy"), "-o", str(tmp_path / output), *options]
+
+    assert main(command("alone.npy")) == 0
+    launcher = start(*torchrun(), *command("shared.npy"))
+    _, printed = launcher.communicate()
+    assert launcher.returncode == 0, printed
+    assert "rank 1: a.npy: solving 3 of its 6 tiles" in printed
+    alone, shared = (np.load(tmp_path / name) for name in ("alone.npy", "shared.npy"))
+    np.testing.assert_allclose(shared, alone, atol=1e-4)

@@ -1,62 +1,57 @@
-"""Deblurring the pages of image files, whole or in tiles."""
+"""Deblurring the pages and volumes of image files."""
 
-import itertools
+import functools
 import math
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-import torch
 
-import ddir_torch as ddir
-from ddir_torch.batch import tiles
+from ddir_torch.batch.blurs import Blurs, FileBlur
+from ddir_torch.batch.deblurring_settings import Deblurring
+from ddir_torch.batch.encoding import Encoding
+from ddir_torch.batch.layouts import Volumes
 from ddir_torch.batch.memory import Budget
-from ddir_torch.batch.report import combine
-from ddir_torch.batch.settings import Deblurring, describe, named_errors
+from ddir_torch.batch.restorer import Restorer
+from ddir_torch.batch.scene import Piece, Scene, pixels_solved, read_tiles, read_volume, tiling_for
+from ddir_torch.batch.settings import describe
 from ddir_torch.batch.task import (
+    Deferred,
     Problem,
-    Solution,
     Solver,
     Source,
     float32_unit,
     nearest_power_of_two,
 )
-from ddir_torch.batch.tile_solver import TileSolver
+from ddir_torch.batch.tiles import Tile, Window
+from ddir_torch.batch.transfer import to_device
 from ddir_torch.io import images
-from ddir_torch.io.header import Header, to_file_type
-from ddir_torch.io.psf import read_psf
 
 _ROUNDING_NOISE = 12**-0.5
-
-
-class _Kind(NamedTuple):
-    shape: tuple[int, int, int]
-    colours: int
-    unit: float
+_BRIGHTEST_ENCODED_FLOAT = 16  # white is 1, so a float file far above is on another scale
 
 
 class DeblurringTask:
     suffixes: tuple[str, ...] = tuple(images.FORMAT_OF_SUFFIX)
 
     def __init__(self, asked: Deblurring, solver: Solver, budget: Budget, max_pixels: int) -> None:
-        self._solver, self._budget, self._max_pixels = solver, budget, max_pixels
-        psf, self.notes = _kernel(asked, max_pixels)
-        self._blur = ddir.Blur(psf.float(), asked.boundary).to(solver.device)
-        self._overlap = 32 + 2 * max(psf.shape)
-        self.settings = {
-            "task": "deblur",
-            "sigma": asked.sigma,
-            "psf": None if asked.psf is None else describe(psf.float()),
-            "boundary": asked.boundary,
-        }
+        self._asked, self._solver, self._budget = asked, solver, budget
+        self._max_pixels, self._blurs = max_pixels, Blurs(asked, max_pixels)
+        self._restorer = Restorer(asked, solver, budget)
+        self.notes, self.files = self._blurs.notes, asked.psf_files
+        # Other choices are listed only if made, so that the records of earlier releases match.
+        always = {"task": "deblur", "sigma": None, "boundary": asked.boundary}
+        self.settings = always | self._blurs.settings | describe(asked.choices)
+
+    def is_one_input(self, folder: Path) -> bool:
+        return False
 
     def open(self, path: Path) -> Source:
         header = images.read_header(path)
         images.check_pixel_limit(header.height, header.width, self._max_pixels)
-        notes, noise_std = [], self._solver.options.noise_std
+        encoding, blur = Encoding.of(header, self._asked), self._blurs.of(header)
+        notes, noise_std = [*encoding.notes, *blur.notes], self._solver.options.noise_std
         if header.dtype.kind != "f" and noise_std is not None and noise_std < _ROUNDING_NOISE:
             notes.append(
                 f"a noise deviation of {noise_std:g} is below the rounding of a {header.dtype} "
@@ -67,42 +62,90 @@ class DeblurringTask:
                 "its tags say colour planes with alpha, so the last plane is left as it is; "
                 "if the planes are pages, save it with photometric='minisblack'"
             )
-        return Source(header, lambda indices: self._problems(path, header, indices), notes)
+        if blur.depth_axis is None or blur.kernels is None:
+            return Source(header, functools.partial(self._pages, path, encoding, blur), notes)
+        shape = header.stack_shape[blur.depth_axis], header.height, header.width
+        tiling = tiling_for(blur.kernels, shape, self._budget.planned // header.colours)
+        layout = Volumes(header, blur.depth_axis, tiling)
+        tiles = functools.partial(self._tiles, path, encoding, blur, layout)
+        return Source(header, tiles, notes, layout=layout)
 
-    def solve(self, problems: list[Problem], advance: Callable[[float], None]) -> list[Solution]:
-        kind = problems[0].key
-        assert isinstance(kind, _Kind)
-        if problems[0].values > self._budget.values:
-            return [self._solve_in_tiles(problem.data, kind, advance) for problem in problems]
-        data = self._solver.tensor([p.data[..., : kind.colours] for p in problems], kind.unit)
-        solutions = self._solver(self._blur, data, image_unit=kind.unit, data_unit=kind.unit)
-        return [
-            replace(solution, pixels=_assemble(p.data, [(slice(None), solution.pixels)], kind))
-            for p, solution in zip(problems, solutions, strict=True)
-        ]
+    def solve(self, problems: list[Problem], advance: Callable[[float], None]) -> list[Deferred]:
+        pieces = [problem for problem in problems if isinstance(problem, Piece)]
+        return self._restorer.solve(pieces, advance)
 
     def can_split(self, problem: Problem) -> bool:
-        assert isinstance(problem.key, _Kind)
-        smallest = problem.key.colours * self._smallest_tile_side**2
-        return min(problem.values, self._budget.values) > smallest
+        assert isinstance(problem, Piece)
+        return self._restorer.can_split(problem)
 
     def picture_before(self, problem: Problem) -> np.ndarray:
         return problem.data
 
-    @property
-    def _smallest_tile_side(self) -> int:
-        return 3 * self._overlap
-
-    def _problems(self, path: Path, header: Header, indices: Sequence[int]) -> Iterator[Problem]:
+    def _pages(
+        self, path: Path, encoding: Encoding, blur: FileBlur, indices: Sequence[int]
+    ) -> Iterator[Piece]:
+        header = encoding.header
         for index, page in zip(indices, images.read_pages(path, header, indices), strict=True):
-            colours = page[..., : header.colours]
-            peak = max(abs(float(colours.min())), abs(float(colours.max())))
-            if not math.isfinite(peak):
+            if header.dtype.kind == "f" and not np.isfinite(page[..., : header.colours]).any():
                 where = f" in page {index + 1}" if header.page_count > 1 else ""
-                count = np.count_nonzero(~np.isfinite(colours))
-                raise ValueError(f"has {count} NaN or infinite value(s){where}; fill them in first")
-            kind = _Kind(header.page_shape, header.colours, self._unit(peak, header.dtype))
-            yield Problem(page, kind, colours.size)
+                raise ValueError(f"has nothing but NaN or infinite values{where}")
+            scene = self._scene(page.shape[:2], page.__getitem__, encoding, blur, index, page)
+            yield self._piece(scene, page)
+
+    def _tiles(
+        self, path: Path, encoding: Encoding, blur: FileBlur, layout: Volumes, parts: Sequence[int]
+    ) -> Iterator[Piece]:
+        count, shape = len(layout.tiling), layout.tiling.shape
+        for volume, its_parts in groupby(parts, lambda part: part // count):
+            pages = layout.pages_of(volume)
+            read = functools.partial(read_volume, path, layout.header, pages)
+            if count == 1:
+                data = read(())
+                scene = self._scene(shape, data.__getitem__, encoding, blur, pages[0], data)
+                yield self._piece(scene, data)
+                continue
+            typical = read((slice(shape[0] // 8, None, math.ceil(shape[0] / 4)),))
+            scene = self._scene(shape, read, encoding, blur, pages[0], typical)
+            for tile, data in read_tiles(path, layout, volume, [p % count for p in its_parts]):
+                yield self._piece(scene, data, tile)
+
+    def _scene(
+        self,
+        shape: tuple[int, ...],
+        read: Callable[[Window], np.ndarray],
+        encoding: Encoding,
+        blur: FileBlur,
+        page: int,
+        typical: np.ndarray,
+    ) -> Scene:
+        """`typical` pixels, or all of them, give the scene's scale."""
+        header = encoding.header
+        colours = typical[..., : header.colours]
+        peak = max(abs(float(colours.min())), abs(float(colours.max())))
+        if not math.isfinite(peak):
+            peak = float(np.abs(colours).max(where=np.isfinite(colours), initial=0))
+        if encoding.tone and peak > _BRIGHTEST_ENCODED_FLOAT * header.full_scale:
+            raise ValueError(
+                f"has values up to {peak:.4g}, but {encoding.tone.name} in floats has white at 1; "
+                "scale it, or give --gamma none"
+            )
+        unit, psf = self._unit(peak, header.dtype), blur.psf_of(header, page)
+        return Scene(shape, read, encoding, blur, psf, unit, encoding.slope(typical))
+
+    def _piece(self, scene: Scene, data: np.ndarray, tile: Tile | None = None) -> Piece:
+        header, tone = scene.encoding.header, scene.encoding.tone
+        values = header.colours * pixels_solved(scene.psf, data.shape[:-1])
+        has_gaps = data.dtype.kind == "f" and not np.isfinite(data[..., : header.colours]).all()
+        light = None
+        if tile is None and values <= self._budget.values:
+            light = to_device(scene.encoding.light(data, scene.unit), self._solver.device)
+        tables = header.quantisation and (
+            header.quantisation.tables.tobytes(),
+            header.quantisation.subsampling,
+        )
+        encoded = header.colours, scene.unit, tone and tone.light.tobytes(), tables
+        key = data.shape, encoded, scene.blur.key, has_gaps, tile and scene
+        return Piece(data, key, values, scene=scene, tile=tile, light=light)
 
     def _unit(self, peak: float, dtype: np.dtype) -> float:
         if self._solver.is_default_method:
@@ -110,57 +153,3 @@ class DeblurringTask:
         if dtype.kind != "f":  # the depth in use: 12-bit cameras write 16-bit files
             return 2.0 ** max(8, int(peak).bit_length()) - 1
         return 1.0 if 1 / 8 < peak < 2 else nearest_power_of_two(peak)
-
-    def _solve_in_tiles(
-        self, page: np.ndarray, kind: _Kind, advance: Callable[[float], None]
-    ) -> Solution:
-        area = self._budget.values // kind.colours
-        side = max(math.isqrt(area), area // min(page.shape[:2]), self._smallest_tile_side)
-        rows, columns = (tiles.spans(length, side, self._overlap) for length in page.shape[:2])
-        solve = TileSolver(self._solver, self._blur, page[..., : kind.colours], kind.unit, side)
-        parts: list[Solution] = []
-
-        def solved_tiles() -> Iterator[np.ndarray]:
-            for row, column in itertools.product(rows, columns):
-                tile = solve(row.pixels, column.pixels)
-                parts.append(replace(tile, pixels=np.empty(0)))
-                advance(1 / (len(rows) * len(columns)))
-                yield tile.pixels
-
-        pixels = _assemble(page, tiles.blend(rows, columns, solved_tiles()), kind)
-        record = combine([part.record for part in parts]) | {"tiles": len(parts)}
-        covered = len(parts) * len(rows[0].share) * len(columns[0].share)
-        for name in ("delta", "residual_norm"):  # count the overlaps once
-            record[name] *= math.sqrt(page.shape[0] * page.shape[1] / covered)
-        return Solution(pixels, record, parts[len(parts) // 2].residuals)
-
-
-def _kernel(asked: Deblurring, max_pixels: int) -> tuple[torch.Tensor, list[str]]:
-    if asked.sigma is not None:
-        return ddir.gaussian_psf(asked.sigma), []
-    from ddir_torch.preparation.psf import prepare_psf  # SciPy is slow to import
-
-    notes: list[str] = []
-    is_file = isinstance(asked.psf, str | os.PathLike)
-    with named_errors(f"the PSF {asked.psf}" if is_file else "the PSF"):
-        if isinstance(asked.psf, str | os.PathLike):
-            measured, notes = read_psf(Path(asked.psf), asked.psf_name, max_pixels)
-        else:
-            measured = np.asarray(
-                asked.psf.detach().cpu() if torch.is_tensor(asked.psf) else asked.psf
-            )
-        psf, changes = prepare_psf(measured)
-    notes += changes
-    return torch.from_numpy(psf), [f"PSF: {'; '.join(notes)}"] if notes else []
-
-
-def _assemble(
-    page: np.ndarray, bands: Iterable[tuple[slice, np.ndarray]], kind: _Kind
-) -> np.ndarray:
-    """The page with its colours replaced, in its own type. Alpha stays as it is."""
-    pixels = page.copy()
-    for rows, band in bands:
-        for channel in range(kind.colours):
-            values = band[..., channel] * np.float64(kind.unit)
-            pixels[rows, :, channel] = to_file_type(values, page.dtype)
-    return pixels

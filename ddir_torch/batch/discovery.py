@@ -2,14 +2,31 @@
 
 import os
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Protocol
 
+from ddir_torch.batch.report import read_report
+from ddir_torch.batch.saved_psf import SAVED_PSF_SUFFIXES
 from ddir_torch.io.images import FORMAT_OF_SUFFIX
 
 PLOT_SUFFIX = ".ddir-plot.png"
-_HDF5_RESULT = ".tif"
+_PSF_SUFFIX = ".ddir-psf.tif"
+_REPORT = "ddir-report.jsonl"
+_OTHER_RESULT = ".tif"  # for an HDF5 file, or a folder that is one input
+
+_Identity = tuple[int, int] | None
+
+
+class Reader(Protocol):
+    """What a task takes for its inputs."""
+
+    suffixes: tuple[str, ...]
+    files: list[Path]  # those of its settings, such as the PSF: neither inputs nor outputs
+
+    def is_one_input(self, folder: Path) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -17,6 +34,7 @@ class Job:
     input: Path
     output: Path
     name: str  # short, for messages
+    psf: Path | None = None  # where to save the PSF
 
     @property
     def plot(self) -> Path:
@@ -26,71 +44,108 @@ class Job:
 @dataclass(frozen=True)
 class Plan:
     jobs: list[Job]
-    strays: list[Path]  # files in the input folders that are of no known type
     report: Path
+    strays: list[Path] = field(default_factory=list)  # files of no known type
+    results: list[Path] = field(default_factory=list)  # made from files of the same input folder
 
 
-def make_plan(
-    inputs: Sequence[Path], output: str, suffixes: Collection[str], protected: Sequence[Path]
-) -> Plan:
-    """Pair inputs with outputs. `protected` files, such as the PSF, are neither of the two."""
+def make_plan(inputs: Sequence[Path], output: str, reader: Reader, save_psf: str | None) -> Plan:
+    """Pair inputs with outputs."""
     for path in inputs:
         if not path.exists():
             raise ValueError(f"the input {path} does not exist")
     sources = list(dict.fromkeys(_absolute(path) for path in inputs))
-    target = _absolute(Path(output))
-    names_a_folder = target.is_dir() or output.endswith(("/", os.sep)) or not target.suffix
+    target, names_a_folder = _absolute(Path(output)), _names_a_folder(output)
 
-    if len(sources) == 1 and not sources[0].is_dir() and not names_a_folder:
+    if len(sources) == 1 and not names_a_folder and _is_one_input(sources[0], reader):
         if target.suffix.lower() not in FORMAT_OF_SUFFIX:
             raise ValueError(
                 f"cannot write {target.suffix} files; end the output with one of "
                 f"{' '.join(FORMAT_OF_SUFFIX)}, or with / for a folder"
             )
-        report = target.with_name(f"{target.name}.ddir-report.jsonl")
-        plan = Plan([Job(sources[0], target, sources[0].name)], [], report)
+        report = target.with_name(f"{target.name}.{_REPORT}")
+        plan = Plan([Job(sources[0], target, sources[0].name)], report)
     elif target.is_file() or (not names_a_folder and target.suffix.lower() in FORMAT_OF_SUFFIX):
         raise ValueError(f"the output {output} names a file, but these inputs need a folder")
     else:
-        plan = _mirror(sources, target, suffixes, protected)
-    _refuse_to_overwrite([*(job.input for job in plan.jobs), *protected], plan.jobs)
+        plan = _mirror(sources, target, reader)
+    if save_psf is not None:
+        plan = replace(plan, jobs=_with_saved_psfs(plan.jobs, save_psf))
+    _refuse_to_overwrite([*(job.input for job in plan.jobs), *reader.files], plan.jobs)
     return plan
 
 
-def _mirror(
-    sources: list[Path], target: Path, suffixes: Collection[str], protected: Sequence[Path]
-) -> Plan:
+def _names_a_folder(name: str) -> bool:
+    return Path(name).is_dir() or name.endswith(("/", os.sep)) or not Path(name).suffix
+
+
+def _is_one_input(path: Path, reader: Reader) -> bool:
+    return not path.is_dir() or reader.is_one_input(path)
+
+
+def _mirror(sources: list[Path], target: Path, reader: Reader) -> Plan:
     names: dict[Path, Path] = {}
     strays: list[Path] = []
-    left_out = {_identity(path) for path in protected} - {None}
+    results: list[Path] = []
+    left_out = {_identity(path) for path in reader.files} - {None}
     for source, prefix in zip(sources, _distinct_names(sources), strict=True):
-        if not source.is_dir():
-            names.setdefault(source, prefix)
-            continue
         if _identity(source) == _identity(target):
             raise ValueError(f"the output {target} is an input folder; choose another")
-        for path in _walk(source, avoid={_identity(target)}):
-            if path.suffix.lower() not in suffixes and not path.is_dir():
+        if _is_one_input(source, reader):
+            names.setdefault(source, prefix)
+            continue
+        found = list(_walk(source, left_out | {_identity(target)}, reader.is_one_input))
+        made_here = _results_within(source, [p for p in found if p.name.endswith(_REPORT)])
+        for path in found:
+            if path.name.endswith((_REPORT, PLOT_SUFFIX, _PSF_SUFFIX)):
+                continue
+            if path in made_here:
+                results.append(path)
+            elif path.suffix.lower() not in reader.suffixes and not path.is_dir():
                 strays.append(path)
             elif _identity(path) not in left_out:
                 relative = path.relative_to(source)
                 names.setdefault(path, relative if len(sources) == 1 else prefix / relative)
     if not names:
         where = ", ".join(map(str, sources)) or "an empty list of inputs"
-        raise ValueError(f"found no {' '.join(suffixes)} file in {where}")
+        raise ValueError(f"found no {' '.join(reader.suffixes)} file in {where}")
 
     taken = Counter(str(_result_name(name)).casefold() for name in names.values())
     jobs = []
     for path, name in names.items():
         result = _result_name(name)
         if result != name and taken[str(result).casefold()] > 1:  # a.h5 beside a.tif
-            result = name.with_name(name.name + _HDF5_RESULT)
+            result = name.with_name(name.name + _OTHER_RESULT)
         jobs.append(Job(path, target / result, name.as_posix()))
-    return Plan(jobs, strays, target / "ddir-report.jsonl")
+    return Plan(jobs, target / _REPORT, strays, results)
+
+
+def _results_within(folder: Path, reports: list[Path]) -> set[Path]:
+    """The files that these reports say were made from other files in the folder."""
+    made = set()
+    for report in reports:
+        with suppress(ValueError, OSError):  # not a report that we can read
+            for record in read_report(report):
+                if record["output_stamp"] and Path(record["input"]).is_relative_to(folder):
+                    made |= {report.parent / record["output"], Path(record["saved_psf"] or "")}
+    return made
+
+
+def _with_saved_psfs(jobs: list[Job], name: str) -> list[Job]:
+    place = _absolute(Path(name))
+    if _names_a_folder(name):
+        return [replace(job, psf=place / (job.name + _PSF_SUFFIX)) for job in jobs]
+    if len(jobs) > 1:
+        raise ValueError(f"--save-psf {name} names a file, but {len(jobs)} inputs need a folder")
+    if place.suffix.lower() not in SAVED_PSF_SUFFIXES:
+        raise ValueError(f"end --save-psf {name} with one of {' '.join(SAVED_PSF_SUFFIXES)}")
+    if place == jobs[0].output:
+        raise ValueError(f"--save-psf {name} is the output itself; choose another name")
+    return [replace(jobs[0], psf=place)]
 
 
 def _result_name(name: Path) -> Path:
-    return name if name.suffix.lower() in FORMAT_OF_SUFFIX else name.with_suffix(_HDF5_RESULT)
+    return name if name.suffix.lower() in FORMAT_OF_SUFFIX else name.with_suffix(_OTHER_RESULT)
 
 
 def _distinct_names(sources: list[Path]) -> list[Path]:
@@ -101,25 +156,25 @@ def _distinct_names(sources: list[Path]) -> list[Path]:
     return [source.relative_to(common) for source in sources]
 
 
-def _walk(folder: Path, avoid: set[tuple[int, int] | None]) -> Iterator[Path]:
+def _walk(folder: Path, avoid: set[_Identity], is_leaf: Callable[[Path], bool]) -> Iterator[Path]:
     """Visible files in name order. Links are followed, but never into a folder above."""
     for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.name.endswith((PLOT_SUFFIX, "ddir-report.jsonl")):
+        if path.name.startswith("."):
             continue
         if not path.is_dir():
             yield path
         elif _identity(path) not in (above := avoid | {_identity(folder)}):
-            if os.access(path, os.R_OK | os.X_OK):
-                yield from _walk(path, above)
+            if os.access(path, os.R_OK | os.X_OK) and not is_leaf(path):
+                yield from _walk(path, above, is_leaf)
             else:
-                yield path  # it fails by name, as a bad file does
+                yield path  # one input; if it may not be read, it fails by name
 
 
 def _refuse_to_overwrite(inputs: list[Path], jobs: list[Job]) -> None:
     # By inode, which sees through links and case-insensitive file systems.
     input_of = {_identity(path): path for path in inputs}
     for job in jobs:
-        for path in (job.output, job.plot):
+        for path in filter(None, (job.output, job.plot, job.psf)):
             if (identity := _identity(path)) and identity in input_of:
                 raise ValueError(
                     f"the output {path} would overwrite the input {input_of[identity]}; "
@@ -127,7 +182,7 @@ def _refuse_to_overwrite(inputs: list[Path], jobs: list[Job]) -> None:
                 )
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+def _identity(path: Path) -> _Identity:
     try:
         status = path.stat()
     except OSError:

@@ -18,7 +18,7 @@ from filelock import FileLock, Timeout
 
 from ddir_torch.atomic import atomic_write
 from ddir_torch.batch.discovery import Job
-from ddir_torch.batch.report import FAILED, REPORT_VERSION, Record
+from ddir_torch.batch.report import FAILED, Record, read_report
 from ddir_torch.batch.settings import digest
 
 _SAMPLE_BYTES = 2**16
@@ -34,6 +34,9 @@ def stamp(path: Path) -> dict[str, int] | None:
 
 def input_stamp(path: Path) -> dict[str, Any] | None:
     """With a digest of the start, middle and end, as a camera's files can share size and time."""
+    if path.is_dir():  # one input made of many files
+        stamps = {file.name: stamp(file) for file in _files_in(path)}
+        return {"bytes": size_of(path), "digest": digest(json.dumps(stamps).encode())}
     if not path.is_file() or (found := stamp(path)) is None:
         return None
     content = b""
@@ -42,6 +45,15 @@ def input_stamp(path: Path) -> dict[str, Any] | None:
             file.seek(int(share * max(0, found["bytes"] - _SAMPLE_BYTES)))
             content += file.read(_SAMPLE_BYTES)
     return {**found, "digest": digest(content)}
+
+
+def size_of(path: Path) -> int:
+    files = _files_in(path) if path.is_dir() else [path]
+    return sum((stamp(file) or {}).get("bytes", 0) for file in files)
+
+
+def _files_in(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.glob("[!.]*")) if path.is_file()]
 
 
 class Ledger:
@@ -85,6 +97,7 @@ class Ledger:
             and record["input_stamp"] == input_stamp(job.input)
             and record["settings"] == settings
             and (not plot or (record["plot"] is not None and job.plot.exists()))
+            and (job.psf is None or (record["saved_psf"] == str(job.psf) and job.psf.exists()))
         )
 
     def append(self, record: Record) -> None:
@@ -97,7 +110,7 @@ class Ledger:
     def merge(self) -> None:
         """Fold the journals into the report. No rank may be writing."""
         journals = sorted(self.work.glob("journal-*.jsonl"))
-        records = [record for path in (self.report, *journals) for record in _read(path)]
+        records = [record for path in (self.report, *journals) for record in read_report(path)]
         self._record_of_file = {
             record["output"]: record
             for record in records
@@ -118,19 +131,3 @@ class Ledger:
 
 def _line(record: Record) -> bytes:
     return json.dumps(record).encode() + b"\n"
-
-
-def _read(path: Path) -> Iterator[Record]:
-    with suppress(FileNotFoundError), path.open("rb") as file:
-        for line in file:
-            try:
-                record = json.loads(line)
-            except ValueError:
-                continue  # cut short by a kill, before its output appeared
-            version = record.get("version") if isinstance(record, dict) else None
-            if version != REPORT_VERSION:
-                raise ValueError(
-                    f"{path} has a record of version {version}, and this release reads version "
-                    f"{REPORT_VERSION}; upgrade ddir-torch or choose another output"
-                )
-            yield record

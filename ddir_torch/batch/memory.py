@@ -9,11 +9,17 @@ import torch
 # The solver's peak use for each value of image and data, with a margin.
 BYTES_PER_VALUE = 256
 # Larger batches are no faster, and an interruption would lose more.
-_MOST_VALUES = {"cpu": 2**22, "cuda": 2**26}
+_MOST_IN_A_BATCH = {"cpu": 2**22, "cuda": 2**26}
+# A volume's tiles lose much to their overlaps, so they are as large as 4 or 16 GB allow.
+_MOST_IN_A_VOLUME = {"cpu": 2**24, "cuda": 2**26}
 
 
 class Budget:
-    """The number of values (pixels × channels) that one call of the solver may take."""
+    """The number of values (pixels × channels) that one call of the solver may take.
+
+    `room` is what fits the memory. `planned` is the size of a volume's tiles: it does not follow
+    the free memory, so that every rank, and a resumed run, cuts the same tiles.
+    """
 
     def __init__(self, device: torch.device, gigabytes: float | None, ranks_on_host: int) -> None:
         if gigabytes is not None:
@@ -22,11 +28,17 @@ class Budget:
             allowed = 0.8 * torch.cuda.mem_get_info(device)[0]
         else:
             allowed = 0.5 * free_host_memory() / ranks_on_host
-        most = _MOST_VALUES[device.type] if gigabytes is None else 2**31
-        self.values = max(1, int(min(allowed / BYTES_PER_VALUE, most)))
+        self.room = max(1, int(min(allowed / BYTES_PER_VALUE, 2**31)))
+        self.planned = _MOST_IN_A_VOLUME[device.type] if gigabytes is None else self.room
+        self._most = _MOST_IN_A_BATCH[device.type] if gigabytes is None else self.room
+
+    @property
+    def values(self) -> int:
+        """For a batch, or a picture's tile."""
+        return min(self.room, self._most)
 
     def halve(self, failed_values: int) -> None:
-        self.values = max(1, min(self.values, failed_values // 2))
+        self.room = max(1, min(self.room, failed_values) // 2)
 
 
 def is_out_of_memory(error: Exception) -> bool:

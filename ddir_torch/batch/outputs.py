@@ -2,6 +2,8 @@
 
 import errno
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -13,9 +15,11 @@ import numpy as np
 from ddir_torch.atomic import atomic_write
 from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.display import Display
+from ddir_torch.batch.layouts import Layout, Pages
 from ddir_torch.batch.ledger import Ledger, input_stamp, stamp
 from ddir_torch.batch.memory import free_host_memory, is_out_of_memory
-from ddir_torch.batch.report import FAILED, REPORT_VERSION, Record, combine, outcome
+from ddir_torch.batch.report import FAILED, REPORT_VERSION, Record, combine, counted, outcome
+from ddir_torch.batch.saved_psf import save_psf
 from ddir_torch.batch.spool import Spool
 from ddir_torch.batch.task import Solution, Source, Task
 from ddir_torch.io import images, plain
@@ -38,18 +42,16 @@ class Output:
 
     job: Job
     source: Source
+    layout: Layout
     input_stamp: dict[str, Any] | None
     spool: Spool | None
-    missing: set[int] = field(default_factory=set)
+    missing: set[int]  # the parts that this rank has yet to solve
     failed: bool = False
 
     @property
-    def page_work(self) -> int:
-        return self.source.output.height * self.source.output.width * self.source.output.colours
-
-    @property
-    def plotted_page(self) -> int:
-        return self.source.output.page_count // 2
+    def part_work(self) -> float:
+        header = self.source.output
+        return header.page_count * header.height * header.width * header.colours / self.layout.count
 
 
 @dataclass
@@ -61,76 +63,94 @@ class Outputs:
     rank: int
     overwrite: bool
     plot: bool
+    # The files that other ranks work on too, each with the cause of its failure here, if any.
+    # They are written, or fail, once all ranks are done.
+    shared: dict[Job, str | None] = field(default_factory=dict)
     records: dict[Job, Record] = field(default_factory=dict)
     _release: str = field(default_factory=lambda: version("ddir-torch"))
 
     def begin(self, job: Job, task: Task) -> Output:
-        """Check all that can be checked before the work, and see which pages are done."""
-        if job.input.exists() and not job.input.is_file():
+        """Check all that can be checked before the work, and see which parts are done."""
+        is_readable = job.input.is_file() or (
+            os.access(job.input, os.R_OK | os.X_OK) and job.input.is_dir()
+        )
+        if job.input.exists() and not is_readable:
             raise ValueError("is neither a regular file nor a folder that may be read")
         read_at, source = input_stamp(job.input), task.open(job.input)
         header = source.output
         images.check_writable(job.output, header)
         self._check_may_write(job)
+        if job.psf:
+            self._check_may_save(job, job.psf)
         page_bytes = header.height * header.width * header.samples * header.dtype.itemsize
         if page_bytes > 2**26 and _PAGES_IN_MEMORY * page_bytes > free_host_memory():
             raise ValueError(f"its pages of {page_bytes / 1e9:.1f} GB do not fit the free memory")
-        output = Output(job, source, read_at, None, set(range(header.page_count)))
-        if header.page_count > 1:
-            origin = [job.input.name, read_at, self.settings, self.plot]
+        layout = source.layout or Pages(header)
+        output = Output(job, source, layout, read_at, None, set(range(layout.count)))
+        if layout.is_spooled:
+            origin = [job.input.name, read_at, self.settings, self.plot, *layout.origin]
             spool = output.spool = Spool(self.ledger.work, self.ledger.output_name(job), origin)
-            # One page is always solved, so that the notes, the plot and the write all follow.
-            done = {index for index in output.missing if spool.has(index)} - {output.plotted_page}
+            # One part is always solved, so that the notes, the plot and the write all follow.
+            done = {part for part in output.missing if spool.has(part)} - {layout.shown}
             output.missing -= done
-            if done:
-                self.display.say(f"{job.name}: {len(done)} of {header.page_count} pages are done")
+            if done and (job not in self.shared or self.rank == 0):
+                self.display.say(
+                    f"{job.name}: {len(done)} of {layout.count} {layout.part_name}s are done"
+                )
         return output
 
-    def add(
-        self, output: Output, index: int, solution: Solution, before: np.ndarray | None
-    ) -> None:
-        """Keep a page, and write the output if it was the last. `before` asks for the plot."""
-        try:
+    def add(self, output: Output, part: int, solution: Solution, before: np.ndarray | None) -> None:
+        """Keep a part, and write the output if it was the last. `before` asks for the plot."""
+        job, layout = output.job, output.layout
+        with _named_write_errors(job):
             if before is not None:
                 from ddir_torch.batch import plot  # matplotlib is slow to import
 
-                title = plain(output.job.name) + (f", page {index + 1}" if output.spool else "")
-                figure = plot.comparison(title, before, solution.pixels, solution.residuals)
-                plot.save(figure, output.job.plot)
+                title = plain(job.name) + (f", {layout.part_name} {part + 1}" * (layout.count > 1))
+                plot.save(plot.of_solution(title, before, solution), job.plot)
+            if job.psf and solution.psf is not None and part == layout.shown:
+                save_psf(job.psf, solution.psf, solution.voxel_size)
             if output.spool:
-                output.spool.add(index, solution.pixels, solution.record)
-            output.missing.remove(index)
-            if not output.missing:
-                self._write(output, solution)
-        except OSError as error:
-            if is_disk_full(error):
-                raise
-            raise ValueError(
-                f"cannot write {output.job.output}: {error.strerror or error}"
-            ) from error
+                output.spool.add(part, solution.pixels, solution.record)
+            output.missing.remove(part)
+            if not output.spool:
+                self._write(output, [solution.record], iter([solution.pixels]))
+        if not output.missing and job not in self.shared:
+            self.finish(output)
 
-    def fail(self, job: Job, error: Exception) -> None:
-        record = self._record(job, input_stamp(job.input)) | {
-            "status": FAILED,
-            "error": _cause(error),
-        }
+    def finish(self, output: Output) -> None:
+        """Write an output from its spooled parts."""
+        if spool := output.spool:
+            with _named_write_errors(output.job):
+                self._write(output, output.layout.records(spool), output.layout.pages(spool))
+            spool.clear()
+
+    def fail(self, job: Job, cause: str) -> None:
+        if job in self.shared:
+            self.shared[job] = cause
+            return
+        record = self._record(job, input_stamp(job.input)) | {"status": FAILED, "error": cause}
         if self._is_ours(job):  # an earlier result stays, and stays ours to replace
             record["output_stamp"] = stamp(job.output)
         self.ledger.append(record)
         self._announce(job, record)
 
-    def _write(self, output: Output, last: Solution) -> None:
-        job, source, spool = output.job, output.source, output.spool
-        count = source.output.page_count
-        pages = spool.records(count) if spool else [last.record]
-        record = self._record(job, output.input_stamp) | combine(pages)
-        record |= {"pages": pages, "notes": list(source.notes), "geometry": source.geometry or None}
+    def _write(self, output: Output, records: list[Record], pages: Iterator[np.ndarray]) -> None:
+        job, source = output.job, output.source
+        record = self._record(job, output.input_stamp) | combine(records)
+        record |= {"pages": records, "geometry": source.geometry or None}
+        notes = record["notes"] = [*source.output.notes, *source.notes, *record["notes"]]
+        notes += images.not_carried(job.output, source.output)
         if self.plot:
             record["plot"] = record["output"].removesuffix(job.output.name) + job.plot.name
         if record["masked"]:
-            record["notes"].append(f"masked {record['masked']} unusable sample(s)")
+            notes.append(f"masked {record['masked']} unusable sample(s)")
+        if record["faults"]:
+            notes.append(f"allowed for {counted(record['faults'])}")
         if record["tiles"] > 1:
-            record["notes"].append(f"solved in {record['tiles']} tiles")
+            notes.append(f"solved in {record['tiles']} tiles")
+        if job.psf and len(records) > 1:
+            notes.append(f"saved the PSF of the middle one of its {len(records)} problems")
 
         def vouch_for(finished: Path) -> None:
             self._check_may_write(job)
@@ -138,11 +158,8 @@ class Outputs:
             self.ledger.append(record)
 
         with atomic_write(job.output, before_rename=vouch_for) as file:
-            pixels = spool.pages(count) if spool else iter([last.pixels])
-            images.write_pages(file, job.output, source.output, pixels)
-        if spool:
-            spool.clear()
-        self._announce(job, record)
+            images.write_pages(file, job.output, source.output, pages)
+        self._announce(job, record, "page" if isinstance(output.layout, Pages) else "volume")
 
     def _is_ours(self, job: Job) -> bool:
         """Whether the file at the output is our untouched result for this same input."""
@@ -157,6 +174,12 @@ class Outputs:
         if os.path.lexists(job.output) and not (self.overwrite or self._is_ours(job)):
             raise ValueError(f"{job.output} already exists; add --overwrite to replace it")
 
+    def _check_may_save(self, job: Job, psf: Path) -> None:
+        earlier = self.ledger.record_of(job)
+        is_ours = earlier is not None and earlier["saved_psf"] == str(psf)
+        if os.path.lexists(psf) and not (self.overwrite or is_ours):
+            raise ValueError(f"{psf} already exists; add --overwrite to replace it")
+
     def _record(self, job: Job, read_at: dict[str, Any] | None) -> Record:
         return {
             "version": REPORT_VERSION,
@@ -165,11 +188,14 @@ class Outputs:
             "converged": False,
             "error": None,
             **dict.fromkeys(_OUTCOME_FIELDS),
+            "faults": {},
+            "doubts": [],
             "notes": [],
             "geometry": None,
             "input": str(job.input),
             "output": self.ledger.output_name(job),
             "plot": None,
+            "saved_psf": job.psf and str(job.psf),
             "input_stamp": read_at,
             "output_stamp": None,
             "settings": self.settings,
@@ -180,9 +206,9 @@ class Outputs:
             "pages": [],
         }
 
-    def _announce(self, job: Job, record: Record) -> None:
+    def _announce(self, job: Job, record: Record, unit: str = "page") -> None:
         self.records[job] = record
-        for line in (*record["notes"], outcome(record)):
+        for line in (*record["notes"], outcome(record, unit)):
             self.display.say(f"{job.name}: {line}")
 
 
@@ -190,7 +216,19 @@ def is_disk_full(error: OSError) -> bool:
     return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
-def _cause(error: Exception) -> str:
+@contextmanager
+def _named_write_errors(job: Job) -> Iterator[None]:
+    """A write that fails ends its own file only, unless the disk is full."""
+    try:
+        yield
+    except OSError as error:
+        if is_disk_full(error):
+            raise
+        path = error.filename if error.filename in map(str, (job.psf, job.plot)) else job.output
+        raise ValueError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def cause_of(error: Exception) -> str:
     if is_out_of_memory(error):
         return "out of memory, even when solved alone; use a device with more"
     if isinstance(error, OSError) and error.errno:

@@ -8,22 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.memory import Budget, is_out_of_memory
-from ddir_torch.batch.outputs import Output, Outputs
-from ddir_torch.batch.task import Problem, Solution, Task
+from ddir_torch.batch.outputs import Output, Outputs, cause_of
+from ddir_torch.batch.task import Deferred, Problem, Solution, Task
 
-_MOST_PAGES_IN_A_BATCH = 256
+_MOST_PARTS_IN_A_BATCH = 256
 
 
 @dataclass
-class _Page:
-    """A page on its way through, or the error that ends its file."""
+class _Part:
+    """A part on its way through, or the error that ends its file."""
 
     output: Output
     index: int = 0
     problem: Problem | None = None
-    solution: Solution | None = None
+    solution: Solution | Deferred | None = None
     before: np.ndarray | None = None
     error: Exception | None = None
 
@@ -36,23 +35,18 @@ class Pipeline:
         self._display = outputs.display
         self._stopping = threading.Event()
 
-    def run(self, jobs: list[Job]) -> None:
-        begun = []
-        for job in jobs:
-            try:
-                begun.append(self._outputs.begin(job, self._task))
-            except Exception as error:
-                self._outputs.fail(job, error)
-        begun.sort(key=lambda output: output.source.output.page_shape)  # so that batches fill
-        self._display.start(sum(output.page_work * len(output.missing) for output in begun))
+    def run(self, begun: list[Output]) -> None:
+        # Sorted, so that batches fill.
+        begun = sorted(begun, key=lambda output: output.source.output.page_shape)
+        self._display.start(sum(output.part_work * len(output.missing) for output in begun))
         batches = self._batches(begun)
         with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
             try:
-                reading: Future[list[_Page]] = reader.submit(next, batches, [])
+                reading: Future[list[_Part]] = reader.submit(next, batches, [])
                 writing: Future[None] = writer.submit(self._write, [])
                 while batch := reading.result():
                     reading = reader.submit(next, batches, [])
-                    self._solve([page for page in batch if page.problem and not page.output.failed])
+                    self._solve([part for part in batch if part.problem and not part.output.failed])
                     writing.result()
                     writing = writer.submit(self._write, batch)
                 writing.result()
@@ -60,7 +54,7 @@ class Pipeline:
                 self._stopping.set()
                 self._display.stop()
 
-    def _pages(self, outputs: list[Output]) -> Iterator[_Page]:
+    def _parts(self, outputs: list[Output]) -> Iterator[_Part]:
         for output in outputs:
             indices = sorted(output.missing)
             try:
@@ -69,53 +63,53 @@ class Pipeline:
                         return
                     if output.failed:
                         break
-                    yield _Page(output, index, problem)
+                    yield _Part(output, index, problem)
             except Exception as error:
-                yield _Page(output, error=error)
+                yield _Part(output, error=error)
 
-    def _batches(self, outputs: list[Output]) -> Iterator[list[_Page]]:
-        batch: list[_Page] = []
+    def _batches(self, outputs: list[Output]) -> Iterator[list[_Part]]:
+        batch: list[_Part] = []
         key = None
-        for page in self._pages(outputs):
-            if page.problem and batch and page.problem.key != key:
+        for part in self._parts(outputs):
+            if part.problem and batch and part.problem.key != key:
                 yield batch
                 batch = []
-            batch.append(page)
-            if page.problem:
-                key = page.problem.key
-                if len(batch) >= self._batch_size(page.problem):
+            batch.append(part)
+            if part.problem:
+                key = part.problem.key
+                if len(batch) >= self._batch_size(part.problem):
                     yield batch
                     batch = []
         if batch:
             yield batch
 
     def _batch_size(self, problem: Problem) -> int:
-        return max(1, min(self._budget.values // problem.values, _MOST_PAGES_IN_A_BATCH))
+        return max(1, min(self._budget.values // problem.values, _MOST_PARTS_IN_A_BATCH))
 
-    def _solve(self, pages: list[_Page]) -> None:
-        """Give every page a solution or an error, halving the batch when it fails."""
-        problems = [page.problem for page in pages if page.problem]
+    def _solve(self, parts: list[_Part]) -> None:
+        """Give every part a solution or an error, halving the batch when it fails."""
+        problems = [part.problem for part in parts if part.problem]
         if not problems:
             return
         size = self._batch_size(problems[0])
-        if len(pages) <= size:
-            error = self._attempt(pages, problems)
+        if len(parts) <= size:
+            error = self._attempt(parts, problems)
             if error is None:
                 return
-            if is_out_of_memory(error) and (len(pages) > 1 or self._task.can_split(problems[0])):
-                self._budget.halve(min(len(pages) * problems[0].values, self._budget.values))
+            if is_out_of_memory(error) and (len(parts) > 1 or self._task.can_split(problems[0])):
+                self._budget.halve(len(parts) * problems[0].values)
                 torch.cuda.empty_cache()
                 self._display.say("out of memory; going on with half as much at a time")
-            elif len(pages) == 1:
-                pages[0].error = error
-                self._display.advance(pages[0].output.page_work)
+            elif len(parts) == 1:
+                parts[0].error = error
+                self._display.advance(parts[0].output.part_work)
                 return
-            size = max(1, len(pages) // 2)
-        for start in range(0, len(pages), size):
-            self._solve(pages[start : start + size])
+            size = max(1, len(parts) // 2)
+        for start in range(0, len(parts), size):
+            self._solve(parts[start : start + size])
 
-    def _attempt(self, pages: list[_Page], problems: list[Problem]) -> Exception | None:
-        work, shown = sum(page.output.page_work for page in pages), 0.0
+    def _attempt(self, parts: list[_Part], problems: list[Problem]) -> Exception | None:
+        work, shown = sum(part.output.part_work for part in parts), 0.0
 
         def advance(fraction: float) -> None:
             nonlocal shown
@@ -124,27 +118,29 @@ class Pipeline:
 
         try:
             solutions = self._task.solve(problems, advance)
-            for page, problem, solution in zip(pages, problems, solutions, strict=True):
-                page.solution = solution
-                if self._outputs.plot and page.index == page.output.plotted_page:
-                    page.before = self._task.picture_before(problem)
+            for part, problem, solution in zip(parts, problems, solutions, strict=True):
+                part.solution = solution
+                if self._outputs.plot and part.index == part.output.layout.shown:
+                    part.before = self._task.picture_before(problem)
         except Exception as error:
             advance(-shown)
             return error.with_traceback(None)  # the frames hold the batch's tensors
         advance(1 - shown)
         return None
 
-    def _write(self, batch: list[_Page]) -> None:
-        for page in batch:
-            if page.output.failed:
+    def _write(self, batch: list[_Part]) -> None:
+        for part in batch:
+            if part.output.failed:
                 continue
-            if page.solution and not page.error:
+            if part.solution and not part.error:
                 try:
-                    self._outputs.add(page.output, page.index, page.solution, page.before)
+                    solution = part.solution() if callable(part.solution) else part.solution
+                    part.solution = None  # it may hold the device's memory
+                    self._outputs.add(part.output, part.index, solution, part.before)
                 except OSError:
                     raise
                 except Exception as error:
-                    page.error = error
-            if page.error:
-                page.output.failed = True
-                self._outputs.fail(page.output.job, page.error)
+                    part.error = error
+            if part.error:
+                part.output.failed = True
+                self._outputs.fail(part.output.job, cause_of(part.error))

@@ -2,15 +2,25 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from ddir_torch.atomic import atomic_write
+from ddir_torch.batch.task import Solution
 
 _LONGEST_SIDE_SHOWN = 1024
+
+
+def of_solution(title: str, before: np.ndarray, solution: Solution) -> Figure:
+    if before.ndim < 4:
+        return comparison(title, before, solution.pixels, solution.residuals, psf=solution.psf)
+    z, _, x = solution.voxel_size
+    return cuts(title, before, solution.pixels, solution.residuals, z / x if z and x else 1)
 
 
 def comparison(
@@ -19,32 +29,77 @@ def comparison(
     after: np.ndarray,
     residuals: np.ndarray | None,
     labels: tuple[str, str] = ("before", "after"),
+    psf: np.ndarray | None = None,
 ) -> Figure:
-    """Two (H, W, C) pictures, and the residual's norm over δ at each iteration."""
-    panels = 2 if residuals is None else 3
-    figure = Figure(figsize=(5 * panels, 5.4), dpi=100)
-    figure.subplots_adjust(left=0.01, right=0.98, bottom=0.1, top=0.86, wspace=0.16)
+    """Two (H, W, C) pictures, the residual's norm over δ at each iteration, and a (C, h, w) PSF."""
+    figure, [[left, right, *others]] = _panels(
+        title, 1, 2 + (residuals is not None) + (psf is not None)
+    )
+    _show_pair((left, right), before, after, labels)
+    if psf is not None:
+        others[0].imshow(psf.mean(0), cmap="magma", interpolation="nearest")
+        others[0].set_title(f"PSF, {psf.shape[1]}×{psf.shape[2]}")
+    if residuals is not None:
+        _show_residuals(others[-1], residuals)
+    return figure
+
+
+def cuts(
+    title: str, before: np.ndarray, after: np.ndarray, residuals: np.ndarray | None, aspect: float
+) -> Figure:
+    """Two (Z, H, W, C) volumes in xy and in xz, where the result has the most contrast.
+
+    `aspect` is a voxel's depth over its width.
+    """
+    figure, (top, bottom) = _panels(title, 2, 2 + (residuals is not None))
+    for axes, axis, name in ((top, 0, "xy, plane"), (bottom, 1, "xz, row")):
+        spread = [np.std(cut) for cut in np.moveaxis(after, axis, 0)]
+        middle = slice(len(spread) // 8, len(spread) - len(spread) // 8)
+        place = middle.start + int(np.argmax(spread[middle]))
+        labels = f"before: {name} {place + 1}", f"after: {name} {place + 1}"
+        pair = before.take(place, axis), after.take(place, axis)
+        _show_pair(axes[:2], *pair, labels, aspect if axis else 1)
+    if residuals is not None:
+        _show_residuals(top[2], residuals)
+        bottom[2].set_axis_off()
+    return figure
+
+
+def _panels(title: str, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(5 * columns, 1.3 + 4.1 * rows), dpi=100)
+    bottom, top = 0.54 / figure.get_figheight(), 1 - 0.76 / figure.get_figheight()
+    figure.subplots_adjust(left=0.01, right=0.98, bottom=bottom, top=top, wspace=0.16)
     figure.suptitle(title, parse_math=False)
-    axes = figure.subplots(1, panels)
-    for axis, picture, label in zip(axes, (before, after), labels, strict=False):
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _show_pair(
+    axes: Sequence[Axes],
+    before: np.ndarray,
+    after: np.ndarray,
+    labels: tuple[str, str],
+    aspect: float = 1,
+) -> None:
+    for axis, picture, label in zip(axes, (before, after), labels, strict=True):
         shown = _middle(picture)
         # One range of greys for both, unless the first is a sinogram.
         scale = _middle(after) if picture.shape == after.shape else shown
-        low, high = np.percentile(scale, [0.1, 99.9])
-        axis.imshow(np.clip((shown - low) / (high - low or 1), 0, 1), cmap="gray", vmin=0, vmax=1)
+        low, high = np.nanpercentile(scale, [0.1, 99.9])
+        greys = np.clip((shown - low) / (high - low or 1), 0, 1)
+        axis.imshow(greys, cmap="gray", vmin=0, vmax=1, aspect=aspect)
         is_whole = shown.shape[:2] == picture.shape[:2]
         axis.set_title(label if is_whole else f"{label} (the middle)")
         axis.set_axis_off()
-    if residuals is not None:
-        curve = axes[2]
-        curve.plot(residuals, marker="o", markevery=[-1])
-        curve.axhline(1, color="grey", linestyle="--")
-        curve.set(title="residual", xlabel="iteration", ylabel="residual norm / noise norm")
-        curve.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if residuals.max() > 10 * residuals.min() > 0:
-            curve.set_yscale("log")
-            curve.yaxis.set_major_formatter(ScalarFormatter())
-    return figure
+
+
+def _show_residuals(curve: Axes, residuals: np.ndarray) -> None:
+    curve.plot(residuals, marker="o", markevery=[-1])
+    curve.axhline(1, color="grey", linestyle="--")
+    curve.set(title="residual", xlabel="iteration", ylabel="residual norm / noise norm")
+    curve.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if residuals.max() > 10 * residuals.min() > 0:
+        curve.set_yscale("log")
+        curve.yaxis.set_major_formatter(ScalarFormatter())
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -1,8 +1,11 @@
 """The report's records, and the summary of a run. docs/files.md describes every field."""
 
+import json
 import math
 import statistics
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,13 +16,35 @@ from ddir_torch.solver.result import Status
 REPORT_VERSION = 1
 FAILED = "failed"
 DIRECT = "direct"  # filtered back-projection: nothing to converge
+UNCHANGED = "unchanged"  # no blur was found to remove
 _MOST_NAMES_LISTED = 20
 
 Record = dict[str, Any]
 
 
+def read_report(path: Path) -> Iterator[Record]:
+    """The records of a report or a journal, with the fields that earlier releases lacked."""
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        for line in file:
+            try:
+                record = json.loads(line)
+            except ValueError:
+                continue  # cut short by a kill, before its output appeared
+            version = record.get("version") if isinstance(record, dict) else None
+            if version != REPORT_VERSION:
+                raise ValueError(
+                    f"{path} has a record of version {version}, and this release reads version "
+                    f"{REPORT_VERSION}; upgrade ddir-torch or choose another output"
+                )
+            added: Record = {"faults": {}, "doubts": [], "saved_psf": None}
+            yield record | {name: record.get(name, value) for name, value in added.items()}
+
+
 def combine(parts: list[Record]) -> Record:
     """One outcome for the pages of a stack or the tiles of a page. The worst status stands."""
+
+    def sentences(name: str) -> list[str]:
+        return list(dict.fromkeys(text for part in parts for text in part.get(name, ())))
 
     def values(name: str) -> list[float]:
         return [part[name] for part in parts if part[name] is not None]
@@ -32,22 +57,43 @@ def combine(parts: list[Record]) -> Record:
         "noise_std": statistics.median(values("noise_std")) if values("noise_std") else None,
         "delta": math.hypot(*values("delta")) if values("delta") else None,
         "residual_norm": math.hypot(*values("residual_norm")),
+        "faults": dict(sum((Counter(part.get("faults")) for part in parts), Counter())),
+        "doubts": sentences("doubts"),
+        "notes": sentences("notes"),
         "masked": sum(values("masked")),
         "tiles": max(values("tiles")),
         "seconds": sum(values("seconds")),
     }
 
 
-def outcome(record: Record) -> str:
-    """What became of one input, in a line."""
+def combine_tiles(tiles: list[Record], coverage: float) -> Record:
+    """The outcome of a page or volume whose pixels lie in `coverage` tiles on average."""
+    record = combine(tiles) | {"tiles": sum(tile["tiles"] for tile in tiles)}
+    for name in ("delta", "residual_norm"):
+        record[name] = record[name] and record[name] / math.sqrt(coverage)
+    return record
+
+
+def counted(faults: dict[str, int]) -> str:
+    """Such as "12 hot pixels, 1 NaN pixel"."""
+    return ", ".join(
+        f"{count} {name.removesuffix('s') if count == 1 else name}"
+        for name, count in faults.items()
+    )
+
+
+def outcome(record: Record, unit: str = "page") -> str:
+    """What became of one input, in a line. Each of the record's `pages` is one `unit`."""
     if record["status"] == FAILED:
         return f"failed: {record['error']}"
-    pages = f"{len(record['pages'])} pages, " if len(record["pages"]) > 1 else ""
-    if record["status"] == DIRECT:
-        return f"{pages}filtered back-projection"
+    pages = f"{len(record['pages'])} {unit}s, " if len(record["pages"]) > 1 else ""
+    doubts = f"; doubtful: {'; '.join(record['doubts'])}" if record["doubts"] else ""
+    if record["status"] in (DIRECT, UNCHANGED):
+        done = "filtered back-projection" if record["status"] == DIRECT else "left unchanged"
+        return f"{pages}{done}{doubts}"
     stop = f"stopped {'by' if pages or record['tiles'] > 1 else 'at'} iteration"
-    reason = Status[record["status"].upper()].description
-    return f"{pages}{stop} {record['iterations']}: {reason} (noise {record['noise_std']:.3g})"
+    reason = f"{Status[record['status'].upper()].description} (noise {record['noise_std']:.3g})"
+    return f"{pages}{stop} {record['iterations']}: {reason}{doubts}"
 
 
 @dataclass(frozen=True)
@@ -69,14 +115,18 @@ class FileReport:
 
     def __str__(self) -> str:
         done = len(self.records) - self.up_to_date - len(self.failed)
+        to_check = f"; {len(self.not_converged)} to check" if self.not_converged else ""
         lines = [
-            f"{done} done, {self.up_to_date} already up to date, {len(self.failed)} failed. "
-            f"Report: {self.path}"
+            f"{done} done, {self.up_to_date} already up to date, {len(self.failed)} failed"
+            f"{to_check}. Report: {self.path}"
         ]
         lines += _listed([f"{r['name']} failed: {r['error']}" for r in self.failed])
+        doubted = [record for record in self.not_converged if record["doubts"]]
+        lines += _listed([f"{r['name']} is doubtful: {'; '.join(r['doubts'])}" for r in doubted])
         names_by_status = defaultdict(list)
         for record in self.not_converged:
-            names_by_status[Status[record["status"].upper()]].append(record["name"])
+            if not record["doubts"]:
+                names_by_status[Status[record["status"].upper()]].append(record["name"])
         for status, names in names_by_status.items():
             flags = "--max-iterations, " if status == Status.ITERATION_LIMIT else ""
             lines.append(

@@ -11,19 +11,23 @@ from typing import Any
 import torch
 
 import ddir_torch as ddir
+from ddir_torch.batch.blurs import grid_of
 from ddir_torch.batch.deblurring import DeblurringTask
+from ddir_torch.batch.deblurring_settings import Deblurring
 from ddir_torch.batch.discovery import Job, Plan, make_plan
 from ddir_torch.batch.display import Display
-from ddir_torch.batch.ledger import Ledger, stamp
+from ddir_torch.batch.given_psf import UnusablePsfError
+from ddir_torch.batch.ledger import Ledger
 from ddir_torch.batch.memory import Budget
-from ddir_torch.batch.outputs import Outputs, is_disk_full
+from ddir_torch.batch.outputs import Outputs, cause_of, is_disk_full
 from ddir_torch.batch.pipeline import Pipeline
 from ddir_torch.batch.ranks import Ranks
 from ddir_torch.batch.report import FileReport
-from ddir_torch.batch.settings import Deblurring, Location, SolverOptions, describe
+from ddir_torch.batch.settings import Location, SolverOptions, describe
+from ddir_torch.batch.sharing import Sharing
 from ddir_torch.batch.task import Solver, Task
 from ddir_torch.batch.tomography_settings import Tomography
-from ddir_torch.io import MAX_PIXELS
+from ddir_torch.io import MAX_PIXELS, images
 
 
 def reconstruct_files(
@@ -41,6 +45,7 @@ def reconstruct_files(
     max_pixels: int = MAX_PIXELS,
     overwrite: bool = False,
     plot: bool = False,
+    save_psf: Location | None = None,
     progress: bool = False,
 ) -> FileReport:
     """Reconstruct files and folders into `output`: a file for one input file, else a folder.
@@ -48,7 +53,8 @@ def reconstruct_files(
     `method`, `denoiser`, `noise_std`, `bounds` and `max_iterations` are those of `reconstruct`,
     in the files' own values (0–255 for 8 bits). `memory_gb` is what the solver may use; by default
     it follows the device's free memory. `overwrite` lets a result replace a file that is not an
-    earlier result for the same input. `progress` prints messages and a bar to standard error.
+    earlier result for the same input. `save_psf` is a file for the PSF that was used, or a folder
+    if there are several inputs. `progress` prints messages and a bar to standard error.
 
     Results that are up to date are kept, so the same call resumes a stopped run. Under torchrun,
     every rank makes this call and gets the whole report. A bad file is a record in
@@ -56,6 +62,8 @@ def reconstruct_files(
     """
     if not isinstance(task, Deblurring | Tomography):
         raise TypeError(f"task must be a Deblurring or a Tomography, not {type(task).__name__}")
+    if save_psf is not None and not isinstance(task, Deblurring):
+        raise ValueError("save_psf belongs to Deblurring; a scan has no PSF")
     for name, value in (("the memory", memory_gb), ("the pixel limit", max_pixels)):
         if value is not None and not value > 0:
             raise ValueError(f"{name} must be above 0, not {value}")
@@ -65,7 +73,11 @@ def reconstruct_files(
         denoiser = copy.deepcopy(denoiser).to(device)
     options = SolverOptions(method, denoiser, noise_std, bounds, max_iterations)
     budget = Budget(device, memory_gb, ranks.local_count)
-    worker = _make_task(task, Solver(options, device, history=plot), budget, max_pixels)
+    paths = _paths(inputs)
+    try:
+        worker = _make_task(task, Solver(options, device, history=plot), budget, max_pixels)
+    except UnusablePsfError as error:
+        raise ValueError(f"{error}{_shape_of_the_first(paths)}") from error
     chosen = vars(options) | {"method": method or ddir.PreconditionedDDIR()}
     settings = worker.settings | describe(chosen)
     display = Display(progress, ranks)
@@ -76,19 +88,20 @@ def reconstruct_files(
         ranks.gather(None)  # connect first, so that the others notice if rank 0 gives up
         shared = None
         if ranks.rank == 0:
-            plan = make_plan(_paths(inputs), os.fspath(output), worker.suffixes, _files_of(task))
+            saved = None if save_psf is None else os.fspath(save_psf)
+            plan = make_plan(paths, os.fspath(output), worker, saved)
             ledger = Ledger(plan.report)
             cleanup.enter_context(ledger.locked())
             ledger.merge()
             pending = [job for job in plan.jobs if not ledger.is_up_to_date(job, settings, plot)]
             for note in (*worker.notes, *_plan_notes(plan, pending, ledger)):
                 display.say(note)
-            shared = plan, ledger, _shares(pending, ranks.count)
-        plan, ledger, shares = ranks.gather(shared)[0]
+            shared = plan, ledger, Sharing.of(pending, ranks.count)
+        plan, ledger, sharing = ranks.gather(shared)[0]
 
         outputs = Outputs(ledger, display, settings, str(device), ranks.rank, overwrite, plot)
         try:
-            Pipeline(worker, outputs, budget).run(shares[ranks.rank])
+            _do_share(worker, outputs, budget, sharing, ranks)
         except BaseException:
             if ranks.count == 1:  # other ranks may still be writing; the next run merges then
                 with suppress(OSError):
@@ -101,6 +114,41 @@ def reconstruct_files(
     # torchrun ends all ranks once one exits with an error, so none leaves before the report is in.
     ranks.gather(None)
     return FileReport([r for r in records if r], len(plan.jobs) - len(made), plan.report)
+
+
+def _do_share(task: Task, outputs: Outputs, budget: Budget, sharing: Sharing, ranks: Ranks) -> None:
+    """Solve this rank's files and parts, and write the shared files that it owns."""
+    outputs.shared = dict.fromkeys(sharing.shared)
+    begun = {}
+    for job in sharing.jobs_of(ranks.rank):
+        try:
+            begun[job] = output = outputs.begin(job, task)
+        except Exception as error:
+            outputs.fail(job, cause_of(error))
+        else:
+            output.missing = sharing.parts_of(ranks.rank, job, output.missing)
+            if not output.spool:  # a single part, which is its owner's
+                outputs.shared.pop(job, None)
+            elif job in sharing.shared:
+                parts = f"{output.layout.count} {output.layout.part_name}s"
+                outputs.display.say(f"{job.name}: solving {len(output.missing)} of its {parts}")
+    ranks.gather(None)  # nothing is spooled until all have seen the same parts missing
+    Pipeline(task, outputs, budget).run([output for output in begun.values() if output.missing])
+
+    causes = ranks.gather(outputs.shared)
+    waiting, outputs.shared = outputs.shared, {}
+    for job in sharing.jobs_of(ranks.rank):
+        if job not in waiting or sharing.owner[job] != ranks.rank:
+            continue
+        if cause := next(filter(None, (of_rank.get(job) for of_rank in causes)), None):
+            outputs.fail(job, cause)
+            continue
+        try:
+            outputs.finish(begun[job])
+        except OSError:
+            raise
+        except Exception as error:
+            outputs.fail(job, cause_of(error))
 
 
 @contextmanager
@@ -128,27 +176,20 @@ def _paths(inputs: Location | Iterable[Location]) -> list[Path]:
     return [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
 
 
-def _files_of(task: Deblurring | Tomography) -> list[Path]:
-    given = task.psf if isinstance(task, Deblurring) else task.angles
-    return [Path(given)] if isinstance(given, str | os.PathLike) else []
-
-
-def _shares(jobs: list[Job], count: int) -> list[list[Job]]:
-    """Each rank's jobs. The largest file goes first, each to the rank with the least so far."""
-    sizes = {job: (stamp(job.input) or {}).get("bytes", 0) for job in jobs}
-    loads, rank_of = [0] * count, {}
-    for job in sorted(jobs, key=lambda job: -sizes[job]):
-        rank_of[job] = loads.index(min(loads))
-        loads[rank_of[job]] += sizes[job] + 1
-    return [[job for job in jobs if rank_of[job] == rank] for rank in range(count)]
+def _shape_of_the_first(paths: list[Path]) -> str:
+    for path in (file for p in paths for file in (sorted(p.glob("[!.]*")) if p.is_dir() else [p])):
+        with suppress(ValueError, OSError):
+            return f" (the data in {path.name} is {grid_of(images.read_header(path))})"
+    return ""
 
 
 def _plan_notes(plan: Plan, pending: list[Job], ledger: Ledger) -> list[str]:
     notes = []
-    if plan.strays:
-        names = ", ".join(path.name for path in plan.strays[:5])
-        more = ", …" if len(plan.strays) > 5 else ""
-        notes.append(f"skipped {len(plan.strays)} file(s) of other types: {names}{more}")
+    skipped = {"file(s) of other types": plan.strays, "result(s) of an earlier run": plan.results}
+    for kind, paths in skipped.items():
+        if paths:
+            names = ", ".join([path.name for path in paths[:5]] + ["…"] * (len(paths) > 5))
+            notes.append(f"skipped {len(paths)} {kind}: {names}")
     earlier = [(job, ledger.record_of(job)) for job in pending]
     if redone := sum(bool(record and record["input"] == str(job.input)) for job, record in earlier):
         notes.append(f"redoing {redone} earlier result(s) whose input or settings changed")

@@ -15,27 +15,6 @@ import torch
 Location = str | os.PathLike[str]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Deblurring:
-    """Remove a Gaussian blur of `sigma` pixels, or the blur of `psf` (a file or an array).
-
-    `psf_name` picks an array in a .mat file that holds several. `boundary` is that of `Blur`.
-    """
-
-    sigma: float | None = None
-    psf: Location | np.ndarray | torch.Tensor | None = None
-    psf_name: str | None = None
-    boundary: str = "open"
-
-    def __post_init__(self) -> None:
-        if (self.sigma is None) == (self.psf is None):
-            raise ValueError("give the blur as either --sigma or --psf, and not both")
-        if self.sigma is not None and not 0 < self.sigma <= 1000:
-            raise ValueError(f"sigma must be above 0 and at most 1000 pixels, not {self.sigma}")
-        if self.psf_name is not None and not isinstance(self.psf, str | os.PathLike):
-            raise ValueError("--psf-name picks an array in a .mat file, so it needs --psf FILE")
-
-
 @dataclass(frozen=True)
 class SolverOptions:
     """The arguments that a run hands to `reconstruct`, in the files' own units."""

@@ -5,21 +5,24 @@ import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 
 import ddir_torch as ddir
+from ddir_torch.batch.discovery import Reader
+from ddir_torch.batch.layouts import Layout
 from ddir_torch.batch.report import Record
 from ddir_torch.batch.settings import SolverOptions
-from ddir_torch.fidelity.noise import NoiseModel
-from ddir_torch.io.header import Header
+from ddir_torch.batch.tiles import Window
+from ddir_torch.batch.transfer import to_host
+from ddir_torch.io.header import Header, VoxelSize
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One page or sinogram. Problems with equal keys can share a batch."""
+    """What gives one part of an output. Problems with equal keys can share a batch."""
 
     data: np.ndarray
     key: Hashable
@@ -29,9 +32,24 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    pixels: np.ndarray  # (height, width, samples), in the output's type
+    pixels: np.ndarray  # as the source's layout describes them
     record: Record
     residuals: np.ndarray | None = None  # at each iteration, in units of delta
+    psf: np.ndarray | None = None  # (C, ...), for the plot and to be saved
+    voxel_size: VoxelSize = field(default_factory=VoxelSize)
+
+
+Deferred = Callable[[], Solution]  # finished on the writer's thread, while the next batch is solved
+
+
+class Solved(NamedTuple):
+    image: torch.Tensor  # (C, ...), on the device
+    record: Record
+    residuals: np.ndarray | None
+
+    def on_host(self) -> np.ndarray:
+        """The image as (..., C)."""
+        return np.moveaxis(to_host(self.image), 0, -1)
 
 
 @dataclass(frozen=True)
@@ -39,19 +57,21 @@ class Source:
     """An input whose header has been checked."""
 
     output: Header
-    problems: Callable[[Sequence[int]], Iterator[Problem]]  # reads the pages with these indices
+    problems: Callable[[Sequence[int]], Iterator[Problem]]  # reads the parts with these indices
     notes: list[str] = field(default_factory=list)
     geometry: dict[str, Any] = field(default_factory=dict)
+    layout: Layout | None = None  # by default, each part is a page
 
 
-class Task(Protocol):
-    suffixes: tuple[str, ...]
+class Task(Reader, Protocol):
     settings: dict[str, Any]
     notes: list[str]
 
     def open(self, path: Path) -> Source: ...
 
-    def solve(self, problems: list[Problem], advance: Callable[[float], None]) -> list[Solution]:
+    def solve(
+        self, problems: list[Problem], advance: Callable[[float], None]
+    ) -> Sequence[Solution | Deferred]:
         """Solve a batch. A long solve may pass each fraction that it finishes to `advance`."""
 
     def can_split(self, problem: Problem) -> bool:
@@ -74,10 +94,6 @@ class Solver:
         """It takes any scale and weights photon noise; the others expect a 0–1 scale."""
         return isinstance(self.options.method, ddir.PreconditionedDDIR | None)
 
-    def photon_weights(self, noise: NoiseModel, data: torch.Tensor) -> torch.Tensor | None:
-        """The weights that `reconstruct` would use, had it fitted this noise itself."""
-        return noise.weights(data) if self.is_default_method and not noise.is_white else None
-
     def tensor(self, arrays: Sequence[np.ndarray], unit: float = 1.0) -> torch.Tensor:
         """(H, W, C) arrays as one float32 batch on the device."""
         batch = np.empty((len(arrays), arrays[0].shape[2], *arrays[0].shape[:2]), np.float32)
@@ -85,59 +101,86 @@ class Solver:
             np.divide(np.moveaxis(array, -1, 0), np.float64(unit), out=target)
         return torch.from_numpy(batch).to(self.device)
 
-    def __call__(
+    def __call__(self, operator: Any, data: torch.Tensor, **arguments: Any) -> list[Solution]:
+        """As `solve`, with pixels that are (..., C), float32, and in `image_unit`s."""
+        return [
+            Solution(solved.on_host(), solved.record, solved.residuals)
+            for solved in self.solve(operator, data, **arguments)
+        ]
+
+    def solve(
         self,
         operator: Any,
         data: torch.Tensor,
         *,
         image_unit: float,
-        data_unit: float,
-        weights: torch.Tensor | None = None,
-        noise_std: torch.Tensor | float | None = None,
-        initial: torch.Tensor | None = None,
-    ) -> list[Solution]:
-        """Solve a batch. The solutions' pixels are (H, W, C), float32, and in `image_unit`s."""
-        options, start = self.options, time.perf_counter()
-        if options.noise_std is not None:
-            noise_std = options.noise_std / data_unit
-        low, high = (None if b is None else b / image_unit for b in options.bounds or (None, None))
-        result = ddir.reconstruct(
-            operator,
-            data,
-            noise_std=noise_std,
-            weights=weights,
-            initial=initial,
-            method=options.method,
-            denoiser=options.denoiser,
-            bounds=None if low is None and high is None else (low, high),
-            max_iterations=options.max_iterations,
-            history=self.history,
-        )
-        images = result.image.permute(0, 2, 3, 1).cpu().numpy()
+        data_unit: float | Sequence[float],
+        counted: Window = (),
+        **arguments: Any,
+    ) -> list[Solved]:
+        """Solve a batch. Faults are counted within `counted`, which indexes the pixels."""
+        start = time.perf_counter()
+        result = self.reconstruct(operator, data, image_unit, data_unit, **arguments)
+        numbers = {
+            name: getattr(result, name).tolist()
+            for name in ("status", "converged", "iterations", "noise_std", "delta", "residual_norm")
+        }
+        faults = {
+            name: _window(mask, counted).flatten(1).count_nonzero(1).tolist()
+            for name, mask in result.faults.items()
+        }
+        doubts = {cause: at.tolist() for cause, at in result.doubts.items()}
         seconds = (time.perf_counter() - start) / len(data)
-        solutions = []
-        for index, image in enumerate(images):
-            status = ddir.Status(int(result.status[index]))
+        solved = []
+        for index, unit in enumerate(np.broadcast_to(data_unit, len(data)).tolist()):
+            record = {name: values[index] for name, values in numbers.items()}
+            status, residuals = ddir.Status(record["status"]), None
             if status == ddir.Status.NOT_FINITE:
                 raise ValueError(f"the result is {status.description}; {status.remedy}")
-            iterations, delta = int(result.iterations[index]), float(result.delta[index])
-            record = {
+            if result.history is not None and record["delta"] > 0:
+                norms = result.history.residual_norm[index, : record["iterations"] + 1]
+                residuals = norms.cpu().numpy() / record["delta"]
+            record |= {
+                name: record[name] * unit for name in ("noise_std", "delta", "residual_norm")
+            }
+            record |= {
                 "status": status.name.lower(),
-                "converged": bool(result.converged[index]),
-                "iterations": iterations,
-                "noise_std": float(result.noise_std[index]) * data_unit,
-                "delta": delta * data_unit,
-                "residual_norm": float(result.residual_norm[index]) * data_unit,
+                "faults": {name: counts[index] for name, counts in faults.items() if counts[index]},
+                "doubts": [cause for cause, at in doubts.items() if at[index]],
                 "masked": 0,
                 "tiles": 1,
                 "seconds": seconds,
             }
-            residuals = None
-            if result.history is not None and delta > 0:
-                norms = result.history.residual_norm[index, : iterations + 1]
-                residuals = norms.cpu().numpy() / delta
-            solutions.append(Solution(image, record, residuals))
-        return solutions
+            solved.append(Solved(result.image[index], record, residuals))
+        return solved
+
+    def reconstruct(
+        self,
+        operator: Any,
+        data: torch.Tensor,
+        image_unit: float,
+        data_unit: float | Sequence[float],
+        **arguments: Any,
+    ) -> ddir.Result:
+        """`ddir.reconstruct` with the run's options, and with `arguments` over them."""
+        options = self.options
+        low, high = (None if b is None else b / image_unit for b in options.bounds or (None, None))
+        if options.noise_std is not None:
+            arguments["noise_std"] = np.divide(options.noise_std, data_unit).tolist()
+        of_run: dict[str, Any] = {
+            "method": options.method,
+            "denoiser": options.denoiser,
+            "bounds": None if low is None and high is None else (low, high),
+            "max_iterations": options.max_iterations,
+            "history": self.history,
+        }
+        return ddir.reconstruct(operator, data, **of_run | arguments)
+
+
+def _window(mask: torch.Tensor, window: Window) -> torch.Tensor:
+    """A mask's axis of length 1 stands for all of that axis."""
+    lengths = mask.shape[2:]
+    return mask[:, :, *(s if n > 1 else slice(None) for s, n in zip(window, lengths, strict=False))]
 
 
 def nearest_power_of_two(value: float, exponent_step: int = 1) -> float:

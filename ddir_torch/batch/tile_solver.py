@@ -1,101 +1,111 @@
-"""Deblurring one tile so that it comes out as it would within the whole picture."""
+"""Deblurring one tile so that it comes out as it would within the whole scene."""
 
+import itertools
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
 import ddir_torch as ddir
-from ddir_torch.batch.task import Solution, Solver
-from ddir_torch.fidelity.noise import fit_noise
-from ddir_torch.operators.base import as_batch
-from ddir_torch.operators.convolution import is_nearly_mirrored
+from ddir_torch.batch.scene import Scene
+from ddir_torch.batch.scene_solver import SceneSolver
+from ddir_torch.batch.task import Solved
+from ddir_torch.batch.tiles import Window
 
-_CROP_SIDE = 256
+_SURVEY = {2: (1024, 1024), 3: (16, 256, 256)}  # the most pixels looked at along each axis
+_SAMPLE = {2: (512, 512), 3: (32, 192, 192)}  # the largest part that the fidelity is fitted to
 
 
 class TileSolver:
-    """Measures the (H, W, C) picture's noise and contrast once, for all its tiles."""
+    """Calibrates the fidelity and measures the contrast once, for all tiles of a scene."""
 
-    def __init__(
-        self, solver: Solver, blur: ddir.Blur, picture: np.ndarray, unit: float, tile_side: int
-    ) -> None:
-        self._solver, self._blur, self._picture, self._unit = solver, blur, picture, unit
-        self._open_blur = ddir.Blur(blur.psf, "open")
-        crops = solver.tensor([_crops(picture, min(_CROP_SIDE, tile_side))], unit)
-        given = solver.options.noise_std
-        self._noise = fit_noise(self._open_blur, crops) if given is None else None
-        self._noise_std = self._noise.std if self._noise else (given or 0) / unit
-        if solver.is_default_method:
-            sharpness = getattr(solver.options.method, "sharpness", 0.0)
-            method = ddir.PreconditionedDDIR(sharpness, self._contrast(crops))
-            self._solver = replace(solver, options=replace(solver.options, method=method))
+    def __init__(self, solver: SceneSolver, tile_shape: tuple[int, ...]) -> None:
+        [scene] = solver.scenes
+        psf = np.asarray(scene.psf)
+        self._solver, self._shape, self._psf_shape = solver, scene.shape, psf.shape[1:]
+        self._blur, self._open_blur = solver.blur(solver.asked.boundary), solver.blur("open")
+        axes = range(1, len(scene.shape) + 1)
+        self._has_closed_form = (
+            solver.solver.is_default_method
+            and solver.asked.boundary == "symmetric"
+            and all(np.allclose(psf, np.flip(psf, axis), atol=1e-3 * psf.max()) for axis in axes)
+        )
+        steps = [
+            math.ceil(n / most)
+            for n, most in zip(scene.shape, _SURVEY[len(tile_shape)], strict=True)
+        ]
+        survey = _light(scene, tuple(slice(None, None, step) for step in steps))
+        sample = _light(scene, _richest(survey, steps, scene.shape, tile_shape))
+        survey = survey[np.isfinite(survey)].astype(float)
+        mean, variance = (survey.mean(), survey.var()) if survey.size else (0, 0)
 
-    def __call__(self, rows: slice, columns: slice) -> Solution:
-        data = self._solver.tensor([self._picture[rows, columns]], self._unit)
-        weights = self._solver.photon_weights(self._noise, data) if self._noise else None
-        blur, is_whole = self._blur, data.shape[-2:] == self._picture.shape[:2]
-        if is_whole:
-            return self._solve(blur, data, weights)
+        def shared(variance: float) -> dict[str, Any]:
+            if not solver.solver.is_default_method:
+                return {}
+            contrast = float(max(4 * math.sqrt(variance), 1e-4 * abs(mean)))
+            method = solver.solver.options.method or ddir.PreconditionedDDIR()
+            return {"method": replace(method, contrast=contrast)}
+
+        light = torch.from_numpy(sample[None]).to(solver.solver.device)
+        start = solver.reconstruct(
+            self._open_blur, light, iterations=0, max_iterations=None, **shared(variance)
+        )
+        # The method measures the contrast after its first data step, which adds some detail.
+        seen = light.isfinite()
+        before, after = (
+            float(x[seen].var(correction=0)) if seen.any() else 0 for x in (light, start.image)
+        )
+        added = max(0, after - before) * min(1, variance / before if before else 1)
+        self._arguments = {"fidelity": start.fidelity, **shared(variance + added)}
+
+    def __call__(self, light: torch.Tensor, window: Window, counted: Window) -> Solved:
+        """`light` is (C, ...), and lies at `window` in the scene."""
+        light, blur = light[None], self._blur
+        if light.shape[2:] == self._shape:
+            return self._solve(blur, light, counted)
         if blur.boundary in ("open", "circular"):  # a circle would close in another tile
-            return self._solve(self._open_blur, data, weights)
-
+            return self._solve(self._open_blur, light, counted)
         # The boundary rule is false where the tile was cut, so ignore the data that it reaches.
-        trusted = torch.zeros_like(data)
-        trusted[..., self._uncut(rows, axis=0), self._uncut(columns, axis=1)] = 1
-        first = self._solve(blur, data, trusted if weights is None else trusted * weights)
-        if weights is not None or not self._has_closed_form:
+        trusted = torch.zeros_like(light, dtype=torch.bool)
+        trusted[:, :, *map(_uncut, window, self._shape, self._psf_shape)] = True
+        first = self._solve(blur, light, counted, weights=trusted.float())
+        if not self._has_closed_form:
             return first
         # Weights cost the exact data step. Data that obey the rule at the cuts give it back.
-        obedient = blur(self._solver.tensor([first.pixels]))
-        second = self._solve(blur, torch.lerp(obedient, data, trusted), None)
-        seconds = first.record["seconds"] + second.record["seconds"]
-        return replace(second, record=second.record | {"seconds": seconds})
+        second = self._solve(blur, light.where(trusted, blur(first.image[None])), counted)
+        second.record["seconds"] += first.record["seconds"]
+        return second
 
-    @property
-    def _has_closed_form(self) -> bool:
-        is_mirrored = bool(is_nearly_mirrored(as_batch(self._blur.psf)).all())
-        return self._solver.is_default_method and self._blur.boundary == "symmetric" and is_mirrored
-
-    def _uncut(self, span: slice, axis: int) -> slice:
-        reach = self._blur.psf.shape[axis] // 2 + 1
-        ends_inside = span.stop < self._picture.shape[axis]
-        return slice(reach if span.start else 0, -reach if ends_inside else None)
-
-    def _solve(self, blur: ddir.Blur, data: torch.Tensor, weights: torch.Tensor | None) -> Solution:
-        [tile] = self._solver(
-            blur,
-            data,
-            image_unit=self._unit,
-            data_unit=self._unit,
-            noise_std=self._noise_std,
-            weights=weights,
-            initial=data,
-        )
+    def _solve(self, blur: ddir.Blur, light: torch.Tensor, counted: Window, **more: Any) -> Solved:
+        [tile] = self._solver.solve(blur, light, counted, **self._arguments, **more)
         return tile
 
-    def _contrast(self, crops: torch.Tensor) -> float:
-        """Four deviations of the picture after the method's first step, which adds some detail."""
-        sample = self._picture[::3, ::3] / np.float64(self._unit)
-        method = ddir.PreconditionedDDIR(contrast=float(4 * sample.std()))
-        added = []
-        for crop in crops.split(self._picture.shape[2], dim=1):
-            start = ddir.reconstruct(
-                self._open_blur, crop, noise_std=self._noise_std, method=method, iterations=0
-            )
-            added.append(float(start.image.var(correction=0) - crop.var(correction=0)))
-        spread = 4 * math.sqrt(sample.var() + max(0, np.mean(added)))
-        return float(max(spread, 1e-4 * abs(sample.mean())))
+
+def _light(scene: Scene, window: Window) -> np.ndarray:
+    return scene.encoding.light(scene.read(window), scene.unit)
 
 
-def _crops(picture: np.ndarray, longest: int) -> np.ndarray:
-    """Up to 3×3 crops from all over a picture, joined along the channels."""
-    windows = []
-    for length in picture.shape[:2]:
-        side = min(length, longest)
-        count = min(3, math.ceil(length / side))
-        middles = (np.arange(count) + 0.5) * length / count
-        starts = np.clip(middles - side / 2, 0, length - side).astype(int)
-        windows.append([slice(start, start + side) for start in starts])
-    return np.concatenate([picture[y, x] for y in windows[0] for x in windows[1]], axis=-1)
+def _richest(
+    survey: np.ndarray, steps: list[int], shape: tuple[int, ...], tile_shape: tuple[int, ...]
+) -> Window:
+    """The part of the scene with the widest range of light, which says most about the noise."""
+    along = [
+        [slice(a, a + side) for a in np.linspace(0, n - side, math.ceil(n / side)).astype(int)]
+        for n, side in zip(shape, map(min, _SAMPLE[len(shape)], tile_shape), strict=True)
+    ]
+
+    def richness(window: Window) -> float:
+        part = survey[
+            :, *(slice(s.start // n, -(-s.stop // n)) for s, n in zip(window, steps, strict=True))
+        ]
+        part = part[np.isfinite(part)]
+        return float(np.abs(part - part.mean()).sum() / survey.size) if part.size else 0
+
+    return max(itertools.product(*along), key=richness)
+
+
+def _uncut(span: slice, length: int, psf_side: int) -> slice:
+    reach = psf_side // 2 + 1
+    return slice(reach if span.start else 0, -reach if span.stop < length else None)

@@ -1,10 +1,16 @@
-"""A large picture as overlapping tiles, cross-faded so that no seam shows."""
+"""A large picture or volume as overlapping tiles, cross-faded so that no seam shows."""
 
+import functools
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+
+Window = tuple[slice, ...]
+
+_OVERLAPS_IN_THE_SMALLEST_TILE = 2
 
 
 @dataclass(frozen=True)
@@ -13,18 +19,112 @@ class Span:
 
     pixels: slice
     share: np.ndarray
+    own: slice  # counted from the tile's start: the positions nearer to it than to its neighbours
 
 
-def spans(length: int, longest: int, overlap: int) -> list[Span]:
-    """Equal spans, at most `longest`, whose shares sum to 1 everywhere.
+Tile = tuple[Span, ...]
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The spans along each axis. Tiles are numbered with the last axis running fastest."""
+
+    axes: tuple[list[Span], ...]
+
+    @classmethod
+    def within(
+        cls, most: int, shape: Sequence[int], overlaps: Sequence[int], margins: Sequence[int]
+    ) -> "Tiling":
+        """Tiles of at most `most` pixels, their `margins` included, or else the smallest."""
+        counts = [1] * len(shape)
+
+        def side(axis: int, count: int) -> float:
+            return (shape[axis] - overlaps[axis]) / count + overlaps[axis]
+
+        def price_of_a_cut(axis: int) -> float:
+            """How much the whole work grows, for how much a tile shrinks."""
+            count = counts[axis]
+            shrinking = (side(axis, count) + margins[axis]) / (
+                side(axis, count + 1) + margins[axis]
+            )
+            return math.log((count + 1) / count) / math.log(shrinking)
+
+        while (
+            math.prod(math.ceil(side(axis, n)) + margins[axis] for axis, n in enumerate(counts))
+            > most
+        ):
+            divisible = [
+                axis
+                for axis, count in enumerate(counts)
+                if side(axis, count + 1) >= _OVERLAPS_IN_THE_SMALLEST_TILE * overlaps[axis]
+            ]
+            if not divisible:
+                break
+            counts[min(divisible, key=price_of_a_cut)] += 1
+        return cls(tuple(map(_spans, shape, counts, overlaps)))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def __getitem__(self, number: int) -> Tile:
+        places = np.unravel_index(number, self.counts)
+        return tuple(spans[place] for spans, place in zip(self.axes, places, strict=True))
+
+    def __iter__(self) -> Iterator[Tile]:
+        return itertools.product(*self.axes)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(spans[-1].pixels.stop for spans in self.axes)
+
+    @property
+    def tile_shape(self) -> tuple[int, ...]:
+        return tuple(len(spans[0].share) for spans in self.axes)
+
+    @property
+    def coverage(self) -> float:
+        """In how many tiles a pixel lies, on average."""
+        return len(self) * math.prod(self.tile_shape) / math.prod(self.shape)
+
+    def blend(self, tiles: Iterator[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+        """Join (..., C) tiles, and yield each band along the first axis once it is final."""
+        first, *others = self.axes
+        ends = [*(span.pixels.start for span in first[1:]), self.shape[0]]
+        unfinished = None
+        for span, end in zip(first, ends, strict=True):
+            band = None
+            for across in itertools.product(*others):
+                tile = next(tiles)
+                if band is None:
+                    band = np.zeros((len(tile), *self.shape[1:], tile.shape[-1]), tile.dtype)
+                band[:, *window_of(across)] += tile * share_of((span, *across))[..., None]
+            assert band is not None
+            if unfinished is not None:
+                band[: len(unfinished)] += unfinished
+            final = end - span.pixels.start
+            yield slice(span.pixels.start, end), band[:final]
+            unfinished = band[final:].copy()
+
+
+def window_of(tile: Tile) -> Window:
+    return tuple(span.pixels for span in tile)
+
+
+def share_of(tile: Tile) -> np.ndarray:
+    return functools.reduce(np.multiply.outer, (span.share for span in tile))
+
+
+def _spans(length: int, count: int, overlap: int) -> list[Span]:
+    """Equal spans whose shares sum to 1 everywhere.
 
     The quarter of an overlap nearest a cut has no share: the data say least about it.
     """
-    if length <= longest:
-        return [Span(slice(0, length), np.ones(length, np.float32))]
-    count = math.ceil((length - overlap) / (longest - overlap))
     side = math.ceil((length + (count - 1) * overlap) / count)
-    starts = np.linspace(0, length - side, count).round().astype(int)
+    starts = np.linspace(0, length - side, count).round().astype(int).tolist()
     rise = np.clip(2 * (np.arange(side) + 0.5) / overlap - 0.5, 0, 1)
     weights = np.ones((count, side))
     weights[1:] *= rise
@@ -32,28 +132,14 @@ def spans(length: int, longest: int, overlap: int) -> list[Span]:
     total = np.zeros(length)
     for start, weight in zip(starts, weights, strict=True):
         total[start : start + side] += weight
+    borders = [0, *((a + b + side) // 2 for a, b in itertools.pairwise(starts)), length]
     return [
-        Span(slice(start, start + side), (weight / total[start : start + side]).astype(np.float32))
-        for start, weight in zip(starts, weights, strict=True)
+        Span(
+            slice(start, start + side),
+            (weight / total[start : start + side]).astype(np.float32),
+            slice(low - start, high - start),
+        )
+        for start, weight, (low, high) in zip(
+            starts, weights, itertools.pairwise(borders), strict=True
+        )
     ]
-
-
-def blend(
-    rows: list[Span], columns: list[Span], tiles: Iterator[np.ndarray]
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """Join (h, w, C) tiles, given row by row, and yield each band of rows once it is final."""
-    height, width = rows[-1].pixels.stop, columns[-1].pixels.stop
-    unfinished = None
-    for row, end in zip(rows, [*(row.pixels.start for row in rows[1:]), height], strict=True):
-        band = None
-        for column in columns:
-            tile = next(tiles)
-            if band is None:
-                band = np.zeros((len(tile), width, tile.shape[-1]), np.float32)
-            band[:, column.pixels] += tile * np.outer(row.share, column.share)[..., None]
-        assert band is not None
-        if unfinished is not None:
-            band[: len(unfinished)] += unfinished
-        final = end - row.pixels.start
-        yield slice(row.pixels.start, end), band[:final]
-        unfinished = band[final:].copy()

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +25,6 @@ from ddir_torch.batch.task import (
     nearest_power_of_two,
 )
 from ddir_torch.batch.tomography_settings import Tomography
-from ddir_torch.fidelity.noise import fit_noise
 from ddir_torch.io import exchange, images
 from ddir_torch.io.header import Header
 from ddir_torch.operators.rotation_axis import find_rotation_axis
@@ -69,7 +69,11 @@ class TomographyTask:
         self._power = 2 if asked.squared else 1
         self._radon = functools.lru_cache(maxsize=2)(self._make_radon)
         self.notes: list[str] = []
+        self.files = [Path(asked.angles)] if isinstance(asked.angles, str | os.PathLike) else []
         self.settings = {"task": "ct", **describe(vars(asked) | {"angles": self._angles})}
+
+    def is_one_input(self, folder: Path) -> bool:
+        return False
 
     def open(self, path: Path) -> Source:
         notes: list[str] = []
@@ -100,7 +104,9 @@ class TomographyTask:
         if self._asked.fbp:
             solutions = self._back_project(radon, operator, data, kind.unit)
         else:
-            noise = self._masked_noise(operator, data, masks) if kind.is_masked else {}
+            noise: dict[str, Any] = (
+                {"weights": self._solver.tensor(masks)} if kind.is_masked else {}
+            )
             solutions = self._solver(
                 operator, data, image_unit=kind.unit, data_unit=data_unit, **noise
             )
@@ -183,17 +189,6 @@ class TomographyTask:
             raise ValueError(f"{error}; give the axis with --center") from error
         notes.append(f"found the rotation axis at cell {center:.2f}")
         return center
-
-    def _masked_noise(
-        self, operator: Any, data: torch.Tensor, masks: list[np.ndarray]
-    ) -> dict[str, torch.Tensor]:
-        """The arguments that ignore masked samples, and still weight the rest by their noise."""
-        usable = self._solver.tensor(masks)
-        if self._solver.options.noise_std is not None:
-            return {"weights": usable}
-        noise = fit_noise(operator, data, usable)
-        photon = self._solver.photon_weights(noise, data)
-        return {"weights": usable if photon is None else usable * photon, "noise_std": noise.std}
 
     def _make_radon(self, geometry: _Geometry) -> Any:
         size, angles, cells, center = geometry

@@ -7,16 +7,19 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
+from ddir_torch.cli.allocator import keep_freed_memory
 from ddir_torch.cli.ct import ct
 from ddir_torch.cli.deblur import deblur
 from ddir_torch.cli.demo import demo
+from ddir_torch.cli.help import GroupedCommand
 from ddir_torch.cli.messages import say
 from ddir_torch.cli.reproduce import reproduce
 from ddir_torch.cli.train import train
+from ddir_torch.io.logs import file_being_read
 
 app = typer.Typer(
     help="Restore blurred images and reconstruct CT scans, with nothing to tune.",
@@ -27,10 +30,28 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command()(demo)
-app.command()(deblur)
-app.command()(ct)
+app.command(cls=GroupedCommand)(deblur)
+app.command(cls=GroupedCommand)(ct)
 app.command()(reproduce)
 app.command()(train)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        typer.echo(f"ddir {version('ddir-torch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    pass
 
 
 def run() -> NoReturn:
@@ -39,7 +60,8 @@ def run() -> NoReturn:
     atexit.register(_leave_quickly, statuses)  # first, so that it runs after the other handlers
     # Torch makes many lasting objects. Scanning them for garbage, during the import and again
     # at the exit, would take a third as long as the import itself.
-    if sys.argv[1:] and not {"-h", "--help"} & set(sys.argv):
+    if sys.argv[1:] and not {"-h", "--help", "--version"} & set(sys.argv):
+        keep_freed_memory()
         gc.disable()
         try:
             importlib.import_module("torch")
@@ -59,10 +81,15 @@ def _leave_quickly(statuses: list[int]) -> None:
         os._exit(statuses[0])
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    path = file_being_read()  # Pillow's warnings do not name it
+    say(f"warning: {path}: {message}" if path else f"warning: {message}")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0 if all is done, 1 if some is not, 2 for wrong usage."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = _show_warning
         try:
             return app(arguments, prog_name="ddir", standalone_mode=False) or 0
         except OSError as error:

@@ -2,42 +2,100 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from ddir_torch.cli import options
+from ddir_torch.cli.options import METHOD
 from ddir_torch.io import MAX_PIXELS
 
 Boundary = StrEnum("Boundary", ["open", "symmetric", "reflect", "circular", "zeros"])
+Gamma = StrEnum("Gamma", ["auto", "srgb", "none"])
 Method = StrEnum("Method", ["preconditioned", "ddir"])
+
+PSF, MICROSCOPE, CAMERA = "More on the blur", "Microscopes", "Camera and noise"
+
+
+def _in(group: str, help: str, metavar: str | None = None) -> Any:
+    return Option(help=help, metavar=metavar, rich_help_panel=group)
 
 
 def deblur(
     inputs: options.Inputs,
     output: options.Output,
     sigma: Annotated[
-        float | None, Option(help="The standard deviation of a Gaussian blur, in pixels.")
+        str | None,
+        Option(metavar="S|Z,Y,X", help="The standard deviation of a Gaussian blur, in pixels."),
     ] = None,
     psf: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="The point spread function: an image, .npy, .mat or text."),
-    ] = None,
-    psf_name: Annotated[
-        str | None, Option(metavar="NAME", help="Which array, in a .mat file that has several.")
-    ] = None,
-    boundary: Annotated[
-        Boundary, Option(help="What lies beyond the frame; open: more of the scene.")
-    ] = Boundary.open,
-    noise_std: Annotated[
-        float | None,
+        list[Path] | None,
         Option(
-            help="The noise's standard deviation in the file's own values: 2.55 is 1% in an "
-            "8-bit file, 655 in a 16-bit one. [default: estimated for each page]"
+            metavar="FILE",
+            help="The point spread function: an image, a bead's stack, .npy, .mat or text. "
+            "Repeat it to give one for each channel.",
         ),
     ] = None,
+    blind: Annotated[
+        bool, Option("--blind", help="Estimate the blur; with --sigma or --psf, refine that.")
+    ] = False,
+    plot: options.Plot = False,
+    psf_size: Annotated[
+        int | None, _in(PSF, "The side of the PSF that --blind estimates. [default: found]", "N")
+    ] = None,
+    save_psf: Annotated[
+        str | None, _in(PSF, "Write the PSF that was used; a folder for several inputs.", "FILE")
+    ] = None,
+    psf_name: Annotated[
+        str | None, _in(PSF, "Which array, in a .mat file that has several.", "NAME")
+    ] = None,
+    boundary: Annotated[
+        Boundary, _in(PSF, "What lies beyond the frame; open: more of the scene.")
+    ] = Boundary.open,
+    na: Annotated[
+        float | None, _in(MICROSCOPE, "Compute the PSF for this numerical aperture.", "X")
+    ] = None,
+    wavelength: Annotated[
+        str | None, _in(MICROSCOPE, "The emission in nanometres, or one for each channel.", "NM,…")
+    ] = None,
+    immersion_index: Annotated[
+        float | None,
+        _in(MICROSCOPE, "The refractive index. [default: air, water or oil, by --na]", "N"),
+    ] = None,
+    pinhole: Annotated[
+        float | None,
+        _in(MICROSCOPE, "A confocal's pinhole diameter, in Airy units. [default: widefield]", "AU"),
+    ] = None,
+    voxel_size: Annotated[
+        str | None, _in(MICROSCOPE, "In nanometres. [default: what each input states]", "Z,Y,X")
+    ] = None,
+    psf_voxel_size: Annotated[
+        str | None, _in(MICROSCOPE, "The same for --psf, which is resampled to fit.", "Z,Y,X")
+    ] = None,
+    gamma: Annotated[
+        Gamma,
+        _in(CAMERA, "The tone curve to undo while deblurring; auto: the one that a file states."),
+    ] = Gamma.auto,
+    noise_std: Annotated[
+        float | None,
+        _in(
+            CAMERA,
+            "The noise's standard deviation in the file's own values: 2.55 is 1% in an "
+            "8-bit file, 655 in a 16-bit one. [default: estimated for each page]",
+            "X",
+        ),
+    ] = None,
+    gain: Annotated[
+        float | None, _in(CAMERA, "The file's values for one photon. [default: estimated]", "X")
+    ] = None,
+    offset: Annotated[
+        float | None, _in(CAMERA, "The file's value for no light. [default: estimated]", "X")
+    ] = None,
+    read_noise: Annotated[
+        float | None, _in(CAMERA, "The deviation of that value. [default: estimated]", "X")
+    ] = None,
     method: Annotated[
-        Method, Option(help="ddir is the published algorithm, as printed.")
+        Method, _in(METHOD, "ddir is the published algorithm, as printed.")
     ] = Method.preconditioned,
     sharpness: options.Sharpness = None,
     denoiser: options.Denoiser = None,
@@ -48,21 +106,41 @@ def deblur(
     memory_gb: options.Memory = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
     overwrite: options.Overwrite = False,
-    plot: options.Plot = False,
+    strict: options.Strict = False,
 ) -> None:
-    """Remove a known blur from PNG, JPEG, TIFF and .npy files.
+    """Deblur photographs, and deconvolve microscope stacks: PNG, JPEG, TIFF, FITS and .npy.
 
-    Give the blur with --sigma or --psf. Results keep their depth, channels and pixel size. Run
-    the same command again to resume.
+    Give the blur with --sigma or --psf, a microscope with --na and --wavelength, or neither with
+    --blind. Results keep their depth, channels and pixel size. Run the same command again to
+    resume.
     """
     from ddir_torch.batch import Deblurring
 
+    task = Deblurring(
+        sigma=_numbers("--sigma", sigma),
+        psf=psf or None,
+        psf_name=psf_name,
+        boundary=boundary.value,
+        blind=blind,
+        psf_size=psf_size,
+        na=na,
+        wavelength=_numbers("--wavelength", wavelength),
+        immersion_index=immersion_index,
+        pinhole=pinhole,
+        voxel_size=_numbers("--voxel-size", voxel_size),
+        psf_voxel_size=_numbers("--psf-voxel-size", psf_voxel_size),
+        gamma=gamma.value,
+        gain=gain,
+        offset=offset,
+        read_noise=read_noise,
+    )
     options.run_files(
         inputs,
         output,
-        Deblurring(sigma=sigma, psf=psf, psf_name=psf_name, boundary=boundary.value),
+        task,
         minimum,
         maximum,
+        strict=strict,
         method=options.method_named(method, sharpness),
         denoiser=options.denoiser_named(denoiser),
         noise_std=noise_std,
@@ -72,4 +150,15 @@ def deblur(
         max_pixels=max_pixels,
         overwrite=overwrite,
         plot=plot,
+        save_psf=save_psf,
     )
+
+
+def _numbers(flag: str, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        first, *others = map(float, text.split(","))
+    except ValueError:
+        raise ValueError(f"{flag} takes numbers with commas between, not {text!r}") from None
+    return (first, *others) if others else first

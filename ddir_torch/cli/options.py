@@ -1,5 +1,6 @@
 """The options that `deblur` and `ct` share, and what they stand for."""
 
+import functools
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,38 +20,47 @@ Output = Annotated[
     str,
     Option("--output", "-o", metavar="PATH", help="A file for one input file; else a folder."),
 ]
+Plot = Annotated[
+    bool, Option("--plot", help="Also write a before/after picture with the residual curve.")
+]
+
+METHOD, RUN = "Method", "Running"  # groups of the help
+_of_method = functools.partial(Option, rich_help_panel=METHOD)
+_of_run = functools.partial(Option, rich_help_panel=RUN)
+
 Sharpness = Annotated[
     float | None,
-    Option(help="For taste, with the default method: -1 is smoother, +1 sharper. [default: 0]"),
+    _of_method(help="For taste, with the default method: -1 is smoother, +1 sharper. [default: 0]"),
 ]
 Denoiser = Annotated[
     str | None,
-    Option(
+    _of_method(
         metavar="median|tv|tnrd|FILE",
         help="FILE holds TNRD weights (.safetensors, or .mat). [default: the method's own]",
     ),
 ]
 Minimum = Annotated[
-    float | None, Option("--min-value", help="Lowest value in the result; 0 for non-negativity.")
+    float | None,
+    _of_method("--min-value", help="Lowest value in the result; 0 for non-negativity."),
 ]
-Maximum = Annotated[float | None, Option("--max-value", help="Highest value in the result.")]
+Maximum = Annotated[float | None, _of_method("--max-value", help="Highest value in the result.")]
 MaxIterations = Annotated[
-    int | None, Option(help="Give up after this many iterations. [default: the method's own]")
+    int | None, _of_method(help="Give up after this many iterations. [default: the method's own]")
 ]
 Device = Annotated[
-    str | None, Option(metavar="cpu|cuda|cuda:N", help="[default: a GPU where there is one]")
+    str | None, _of_run(metavar="cpu|cuda|cuda:N", help="[default: a GPU where there is one]")
 ]
 Memory = Annotated[
     float | None,
-    Option(help="Gigabytes for the solver's batches and tiles. [default: from the free memory]"),
+    _of_run(help="Gigabytes for the solver's batches and tiles. [default: from the free memory]"),
 ]
-MaxPixels = Annotated[int, Option(help="Refuse a page or slice with more pixels than this.")]
+MaxPixels = Annotated[int, _of_run(help="Refuse a page or slice with more pixels than this.")]
 Overwrite = Annotated[
     bool,
-    Option("--overwrite", help="Replace outputs that are not earlier results for the same input."),
+    _of_run("--overwrite", help="Replace outputs that are not earlier results for the same input."),
 ]
-Plot = Annotated[
-    bool, Option("--plot", help="Also write a before/after picture with the residual curve.")
+Strict = Annotated[
+    bool, _of_run("--strict", help="Exit with 1 if a result is doubtful or did not converge.")
 ]
 
 
@@ -85,6 +95,8 @@ def run_files(
     task: Any,
     minimum: float | None,
     maximum: float | None,
+    *,
+    strict: bool = False,
     **options: Any,
 ) -> None:
     """Run the batch, print the summary and set the exit status."""
@@ -100,5 +112,5 @@ def run_files(
     if Ranks.from_environment().rank == 0:
         for line in str(report).splitlines():
             say(line)
-        if report.failed:
+        if report.failed or (strict and report.not_converged):
             raise typer.Exit(1)

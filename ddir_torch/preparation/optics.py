@@ -1,7 +1,8 @@
 """The point spread function of a fluorescence microscope without aberration.
 
 It is the vectorial diffraction integral of Richards and Wolf (Proc. R. Soc. A 253, 1959), for
-unpolarised light and a specimen with the index of the immersion medium.
+unpolarised light and a specimen with the index of the immersion medium. It is written out here
+because `psfmodels` is under the GPL, and `psf` is no longer developed.
 """
 
 import math
@@ -47,7 +48,7 @@ def microscope_psf(
     # On the axis the intensity falls as (z₀/z)², and off it the light is fainter still.
     z0 = wavelength / (math.pi * (index - math.sqrt(index**2 - na**2)))
     deepest = z0 / math.sqrt(_FAINTEST)
-    depths = np.zeros(1)
+    depths: np.ndarray = np.zeros(1)
     if axial:
         depths = axial[0] * np.arange(min(planes[0], math.ceil(deepest / axial[0])) + 1)
     resolution = wavelength / na
@@ -82,7 +83,8 @@ def _intensity(
     waves = weights * np.sqrt(cosine) * sine * np.exp(1j * wavenumber * depths[:, None] * cosine)
     across = wavenumber * sine[:, None] * radii
     terms = enumerate((1 + cosine, math.sqrt(2) * sine, 1 - cosine))
-    return sum(np.abs(waves * factor @ special.jv(order, across)) ** 2 for order, factor in terms)
+    fields = [waves * factor @ special.jv(order, across) for order, factor in terms]
+    return (np.abs(fields) ** 2).sum(0)
 
 
 def _through_pinhole(profiles: np.ndarray, radii: np.ndarray, pinhole_radius: float) -> np.ndarray:

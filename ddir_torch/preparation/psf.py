@@ -1,11 +1,9 @@
 """From a measured point spread function to a kernel that keeps brightness and position."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import ndimage
 
-from ddir_torch.preparation import beads
+from ddir_torch.preparation import beads, size_of
 
 _SMALLEST_SIDE_WITH_BACKGROUND = 7
 _NEGLIGIBLE_LIGHT = 1e-5
@@ -56,10 +54,6 @@ def prepare_psf(measured: np.ndarray) -> tuple[np.ndarray, list[str]]:
     if psf.size < measured.size / 2:
         notes.append(f"cropped it to {size_of(psf.shape)}")
     return psf / psf.sum(), notes
-
-
-def size_of(lengths: Sequence[float]) -> str:
-    return "×".join(f"{length:g}" for length in lengths)
 
 
 def _in(offset: np.ndarray) -> str:

@@ -1,0 +1,28 @@
+"""Copies between the host and a GPU that run beside the solver, when called from another thread."""
+
+import numpy as np
+import torch
+
+
+def to_device(array: np.ndarray, device: torch.device) -> torch.Tensor:
+    tensor = torch.from_numpy(array)
+    if device.type != "cuda":
+        return tensor
+    with torch.cuda.stream(stream := torch.cuda.Stream(device)):
+        try:
+            tensor = tensor.pin_memory().to(device, non_blocking=True)
+        except torch.OutOfMemoryError:  # the solver copies it, and knows what to do then
+            return tensor
+    stream.synchronize()
+    tensor.record_stream(torch.cuda.default_stream(device))
+    return tensor
+
+
+def to_host(tensor: torch.Tensor) -> np.ndarray:
+    """The tensor must be finished, as it is once a later result has been read."""
+    if not tensor.is_cuda:
+        return tensor.numpy()
+    with torch.cuda.stream(stream := torch.cuda.Stream(tensor.device)):
+        tensor = tensor.to("cpu", non_blocking=True)  # into pinned memory
+    stream.synchronize()
+    return tensor.numpy()
