@@ -15,6 +15,13 @@ def device(request):
     return torch.device(request.param)
 
 
+@pytest.fixture
+def triton_device():
+    """Where Triton kernels run: on a GPU, or on the CPU in Triton's interpreter."""
+    is_interpreted = pytest.importorskip("triton").knobs.runtime.interpret
+    return torch.device("cpu") if is_interpreted else torch.device("cuda", 0)
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)

@@ -21,7 +21,7 @@ def run_script(script=SCRIPT, **variables):
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(native, "_cache", lambda: tmp_path)
+    monkeypatch.setattr(native, "cache_folder", lambda: tmp_path)
     return tmp_path
 
 

@@ -15,6 +15,7 @@ from ddir_torch.cli.allocator import keep_freed_memory
 from ddir_torch.cli.ct import ct
 from ddir_torch.cli.deblur import deblur
 from ddir_torch.cli.demo import demo
+from ddir_torch.cli.doctor import doctor
 from ddir_torch.cli.help import GroupedCommand
 from ddir_torch.cli.messages import say
 from ddir_torch.cli.reproduce import reproduce
@@ -34,6 +35,7 @@ app.command(cls=GroupedCommand)(deblur)
 app.command(cls=GroupedCommand)(ct)
 app.command()(reproduce)
 app.command()(train)
+app.command()(doctor)
 
 
 def _print_version(is_asked: bool) -> None:

@@ -97,18 +97,18 @@ def build(name: str, code: str, dtype: torch.dtype, constants: Constants = ()) -
     headers = [file.read_text() for file in sorted(_SOURCES.glob("*.h"))]
     stem = f"{name}-{_digest(' '.join([code, *headers, *flags, _processor()]).encode())}"
     # Loading a truncated library kills the process, so each is named after its own bytes.
-    for path in _cache().glob(f"{stem}-*.so"):
+    for path in cache_folder().glob(f"{stem}-*.so"):
         with suppress(OSError):
             if path.stem == f"{stem}-{_digest(path.read_bytes())}":
                 return ctypes.CDLL(str(path))
             path.unlink()
     try:
         # Built aside and renamed, so that parallel processes never see half a file.
-        with tempfile.TemporaryDirectory(dir=_cache()) as folder:
+        with tempfile.TemporaryDirectory(dir=cache_folder()) as folder:
             source = Path(folder) / f"{name}.cpp"
             source.write_text(code)
             built = _compile(source, flags)
-            path = built.replace(_cache() / f"{stem}-{_digest(built.read_bytes())}.so")
+            path = built.replace(cache_folder() / f"{stem}-{_digest(built.read_bytes())}.so")
         return ctypes.CDLL(str(path))
     except OSError as error:
         raise BuildError(str(error)) from error
@@ -138,7 +138,7 @@ def _digest(content: bytes) -> str:
 
 
 @functools.cache
-def _cache() -> Path:
+def cache_folder() -> Path:
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ddir_torch"
         folder.mkdir(parents=True, exist_ok=True)
