@@ -2,32 +2,40 @@
 
 The numbers stay in host memory, so whole reconstructions run and can be checked. Tensors that were
 sent to "cuda" say that they are there, and mixing them with others is an error, as on a GPU.
+Convolutions and matrix products round to TF32 where torch's switches allow it.
+
+For each of our jobs, the Triton kernel's caller runs on tensors without storage, and what it
+launches is counted. The numbers come from the CPU's kernel.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ddir_torch.denoisers.default import default_prior
+from ddir_torch.kernels import dispatch, launch
 
 CUDA = torch.device("cuda", 0)
 
 _READS = {"item", "tolist", "equal", "allclose", "nonzero", "unique", "masked_select"}
 _READS |= {"__bool__", "__int__", "__float__", "__index__", "__format__"}
-_ALLOCATIONS = {"empty", "empty_like", "new_empty", "empty_strided", "scalar_tensor"}
+_ALLOCATIONS = {"empty", "empty_like", "new_empty", "empty_strided"}
+_ROUNDING = {"convolution": torch.backends.cudnn.conv}  # type: ignore[attr-defined]
+_ROUNDING |= dict.fromkeys(("mm", "bmm", "addmm"), torch.backends.cuda.matmul)
 _FREE = _ALLOCATIONS | {"_unsafe_view", "_local_scalar_dense"}
 
 
 @dataclass
 class Counts:
-    launches: float = 0  # torch operations that compute; an FFT or a sort may take several kernels
+    launches: float = 0  # ours, and torch operations that compute; an FFT may be several kernels
     bytes: float = 0  # that those read and write
     synchronisations: float = 0  # reads by the host
     uploads: float = 0  # copies from the host, each of which also waits for the device
@@ -38,7 +46,8 @@ def pretend_gpu() -> Iterator[Counts]:
     counts = Counts()
     default_prior.cache_clear()  # it is kept by device, and real and pretended ones must not meet
     try:
-        with _Traffic(counts), _Placement(counts):
+        unchecked = mock.patch.object(dispatch.Job, "has_kernel_for", return_value=True)
+        with unchecked, _Traffic(counts), _Placement(counts):
             yield counts
     finally:
         default_prior.cache_clear()
@@ -131,9 +140,39 @@ class _Traffic(TorchDispatchMode):
     def __torch_dispatch__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        out = function(*args, **(kwargs or {}))
-        if not function.is_view and function.overloadpacket.__name__ not in _FREE:
-            self.counts.launches += 1
-            touched = _tensors(args, kwargs, out)
-            self.counts.bytes += sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in touched)
+        name, kwargs = function.overloadpacket.__name__, kwargs or {}
+        if function.namespace == "ddir":
+            self._count_job(dispatch.JOBS[name], args)
+            return function(*args, **kwargs)
+        if name in _ROUNDING and _ROUNDING[name].fp32_precision == "tf32":
+            args = tree_map_only(Tensor, _as_tf32, args)
+        out = function(*args, **kwargs)
+        if not function.is_view and name not in _FREE:
+            self._count(args, kwargs, out)
         return out
+
+    def _count_job(self, job: dispatch.Job, arguments: Any) -> None:
+        arguments = tree_map_only(Tensor, _without_storage, arguments)
+        counted = mock.patch.object(launch, "_start", lambda *launched: self._count(launched[2]))
+        with counted, self:
+            kernel = job.kernel("triton")
+            ready = kernel and job.prepared(arguments, arguments[0].device, arguments[0].dtype)
+            if not (kernel and ready) or kernel(*ready) is NotImplemented:
+                job.run_reference(arguments)
+
+    def _count(self, *trees: Any) -> None:
+        self.counts.launches += 1
+        self.counts.bytes += sum(
+            min(x.nbytes, x.untyped_storage().nbytes()) for x in _tensors(trees)
+        )
+
+
+def _without_storage(x: Tensor) -> Tensor:
+    return torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device="meta")
+
+
+def _as_tf32(x: Tensor) -> Tensor:
+    """With 10 bits of mantissa."""
+    if x.dtype != torch.float32 or not _is_on_gpu(x):
+        return x
+    return (x.view(torch.int32) + 2**12 & -(2**13)).view(torch.float32)

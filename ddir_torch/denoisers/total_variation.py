@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_count, check_images, check_positive, per_problem
+from ..kernels.elementwise import Samples, Sums, elementwise
 from ..kernels.total_variation import prox
 from ..kernels.vectors import each
 from .prior import Prior, Scale
@@ -43,7 +44,7 @@ class TotalVariation(nn.Module):
         return f"weight={self.weight}, iterations={self.iterations}, warm_start={self.warm_start}"
 
     def _as_prior(self, images: Tensor) -> Prior:
-        return _TotalVariationPrior(self)
+        return _TotalVariationPrior(self, images)
 
     def _resume(
         self, images: Tensor, sigma: float | Tensor | None, dual: Tensor | None
@@ -72,8 +73,9 @@ class TotalVariation(nn.Module):
 class _TotalVariationPrior(Prior):
     schedule, needs_sigma = CONVEX, False
 
-    def __init__(self, tv: TotalVariation) -> None:
+    def __init__(self, tv: TotalVariation, images: Tensor) -> None:
         self._tv = tv
+        self._weights = images.new_full((images.shape[:-2].numel(),), tv.weight)
 
     def warm_start(self, images: Tensor) -> Tensor:
         if not self._tv.warm_start:
@@ -96,3 +98,20 @@ class _TotalVariationPrior(Prior):
         """With α, this makes a fixed penalty on TV. A weight that fell as σ would oversmooth."""
         strength = sigma * (sigma / scale.contrast / _FULL_STRENGTH).clamp(max=1)
         return self.denoise(images, strength, warm_start)
+
+    def _removed(
+        self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        tv, planes = self._tv, images.flatten(0, -3)
+        if sigma is not None or type(tv) is not TotalVariation:
+            return super()._removed(images, sigma, warm_start)
+        start = warm_start.flatten(0, -4) if tv.warm_start else None
+        out, dual = prox(planes, self._weights[: len(planes)], tv.iterations, start)
+        warm_start = warm_start if dual is None else dual.view(warm_start.shape)
+        return *_removed_by_tv(images, out.view(images.shape), 1 / (1 + tv.weight)), warm_start
+
+
+@elementwise
+def _removed_by_tv(images: Samples, prox: Samples, contraction: float) -> tuple[Samples, Sums]:
+    removed = images - contraction * prox
+    return removed, removed * removed

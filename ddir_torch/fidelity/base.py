@@ -7,6 +7,7 @@ from typing import Self
 
 from torch import Tensor
 
+from ..kernels.elementwise import Flags, Scalars, elementwise
 from ..operators.base import Operator
 from ..operators.least_squares import Fit, LeastSquares
 from .measurement import Measurement, select_rows
@@ -82,7 +83,7 @@ class DataFidelity:
     def is_explained(self, measurement: Measurement, misfit: Tensor, tau: float) -> Tensor:
         """Whether to stop each problem. By default the discrepancy principle, √misfit ≤ τδ."""
         assert measurement.delta is not None
-        return misfit.sqrt() <= tau * measurement.delta
+        return _discrepancy_principle(misfit, measurement.delta, tau)
 
     def review(self, measurement: Measurement, estimate: Estimate) -> Measurement:
         """Once, after the last step: add the `faults` and `doubts` that the result shows."""
@@ -98,6 +99,11 @@ class DataFidelity:
 
     def _select(self, index: Tensor) -> Self:
         return select_rows(self, index)
+
+
+@elementwise
+def _discrepancy_principle(misfit: Scalars, delta: Scalars, tau: float) -> Flags:
+    return misfit.sqrt() <= tau * delta
 
 
 @dataclass(frozen=True, init=False)

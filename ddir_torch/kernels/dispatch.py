@@ -93,17 +93,17 @@ class Job:
     def run(self, *arguments: Any) -> Any:
         """The registered operation's body: the chosen kernel where it applies, or the reference."""
         device, dtype = arguments[0].device, arguments[0].dtype
-        ready = self._prepared(arguments, device, dtype)
+        ready = self.prepared(arguments, device, dtype)
         if ready is None or (kernel := self.choice(device, dtype).kernel) is None:
-            return self._run_reference(arguments)
+            return self.run_reference(arguments)
         try:
             out = kernel(*ready)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # other arguments than the example's may need another build
-            out = self._run_reference(arguments)  # if this raises too, the kernel is not at fault
+            out = self.run_reference(arguments)  # if this raises too, the kernel is not at fault
             self._choices[backend(device), device, dtype] = self._give_up(device, error)
-        return self._run_reference(arguments) if out is NotImplemented else out
+        return self.run_reference(arguments) if out is NotImplemented else out
 
     def has_kernel_for(self, tensor: Tensor) -> bool:
         """Whether a kernel is in use on this tensor's device and dtype."""
@@ -136,7 +136,7 @@ class Job:
 
         return self.example(random)
 
-    def _prepared(
+    def prepared(
         self, arguments: tuple[Any, ...], device: torch.device, dtype: torch.dtype
     ) -> list[Any] | None:
         """The arguments as kernels take them, or None if they cannot."""
@@ -155,7 +155,7 @@ class Job:
             ready.append(argument)
         return ready
 
-    def _run_reference(self, arguments: tuple[Any, ...]) -> Any:
+    def run_reference(self, arguments: tuple[Any, ...]) -> Any:
         out = self.reference(*arguments)
         return out.contiguous() if isinstance(out, Tensor) else tuple(x.contiguous() for x in out)
 
@@ -177,7 +177,7 @@ class Job:
 
     def _check(self, kernel: Function, device: torch.device, dtype: torch.dtype) -> float:
         """The largest relative error. The reference runs on the CPU, where TF32 cannot blur it."""
-        found = kernel(*self._prepared(self.example_on(device, dtype), device, dtype) or ())
+        found = kernel(*self.prepared(self.example_on(device, dtype), device, dtype) or ())
         with using("torch"):
             expected = self.reference(*self.example_on(torch.device("cpu"), dtype))
         errors = [0.0]

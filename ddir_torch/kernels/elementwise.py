@@ -61,16 +61,12 @@ def elementwise(function: Function) -> Function:
 
     traced = cache(partial(trace, function, formula))
 
-    def cpu(*arguments: Any) -> Any:
+    def run(backend: Callable[..., list[Tensor]], *arguments: Any) -> Any:
+        shape = formula.shape(arguments)
+        if (flat := formula.laid_out(arguments, shape)) is None:
+            return NotImplemented
         program = traced(tuple([x is None for x in arguments]))
-        return packed(elementwise_cpu.run(program, arguments))
-
-    def triton(*arguments: Any) -> Any:
-        from . import elementwise_triton
-
-        return packed(
-            elementwise_triton.run(traced(tuple(x is None for x in arguments)), arguments)
-        )
+        return packed(backend(program, flat, shape))
 
     reference.__signature__ = signature.replace(  # type: ignore[attr-defined]
         parameters=[p.replace(annotation=_plain(p.annotation)) for p in parameters],
@@ -81,11 +77,17 @@ def elementwise(function: Function) -> Function:
         reference,
         fake=fake,
         example=lambda random: tuple(_example(kind, random) for kind in inputs),
-        cpu=cpu,
-        triton=triton,
+        cpu=partial(run, elementwise_cpu.run),
+        triton=partial(run, _run_triton),
         own_dtype=[p.name for p in parameters if _kind(p.annotation) in (FLAGS, COUNTS)],
     )
     return cast(Function, job)
+
+
+def _run_triton(*arguments: Any) -> list[Tensor]:
+    from . import elementwise_triton  # only now, since Triton may be missing
+
+    return elementwise_triton.run(*arguments)
 
 
 def _is_optional(annotation: Any) -> bool:
@@ -113,7 +115,7 @@ def _finished(result: Tensor, kind: str, shape: tuple[int, ...]) -> Tensor:
 
 def _example(kind: str, random: Callable[..., Tensor]) -> Any:
     if kind == NUMBER:
-        return 0.3 + random(1).tolist()[0]
+        return 2.0 + int(4 * random(1).tolist()[0])  # whole, since it may become a count
     if kind == SAMPLES:
         return random(5, 1, 3, 23)
     scalars = random(5)

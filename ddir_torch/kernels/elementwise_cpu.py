@@ -33,11 +33,9 @@ extern "C" void formula({parameters}, i64 problems, i64 size, int threads) {{
 """
 
 
-def run(program: Program, arguments: Sequence[Any]) -> list[Tensor]:
-    formula, like = program.formula, arguments[0]
-    shape = formula.shape(arguments)
-    outputs = formula.empty_outputs(like, shape)
-    flat = *formula.laid_out(arguments, shape), *outputs, shape[0], math.prod(shape[1:])
+def run(program: Program, arguments: Sequence[Any], shape: tuple[int, ...]) -> list[Tensor]:
+    outputs = program.formula.empty_outputs(like := arguments[0], shape)
+    flat = *arguments, *outputs, shape[0], math.prod(shape[1:])
     native.run(_library(program, like.dtype), "formula", flat)
     return outputs
 

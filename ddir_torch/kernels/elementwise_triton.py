@@ -24,15 +24,14 @@ _KERNEL = """def {name}({parameters}, partial, problems, size, pieces, BLOCK: tl
 """
 
 
-def run(program: Program, arguments: Sequence[Any]) -> list[Tensor]:
+def run(program: Program, arguments: Sequence[Any], shape: tuple[int, ...]) -> list[Tensor]:
     formula, like = program.formula, arguments[0]
-    shape = formula.shape(arguments)
     count, size, sums = shape[0], math.prod(shape[1:]), formula.outputs.count(SUMS)
     pairs = list(zip(formula.empty_outputs(like, shape), formula.outputs, strict=True))
     pieces = triton.cdiv(size, _BLOCK)
     partial = like.new_empty(sums, count, pieces) if sums else None
     stored = [out for out, kind in pairs if kind != SUMS]
-    flat = *formula.laid_out(arguments, shape), *stored, partial, count, size, pieces
+    flat = *arguments, *stored, partial, count, size, pieces
     launch(_kernel(program), count * pieces, *flat, BLOCK=_BLOCK, num_warps=8)
     totals = iter([] if partial is None else add_up(partial))
     return [next(totals) if kind == SUMS else out for out, kind in pairs]

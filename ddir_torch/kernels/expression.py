@@ -71,8 +71,11 @@ class Formula(NamedTuple):
             for kind in self.outputs
         ]
 
-    def laid_out(self, arguments: Sequence[Any], shape: tuple[int, ...]) -> list[Any]:
-        """The arguments that are given, each tensor with its stride from problem to problem."""
+    def laid_out(self, arguments: Sequence[Any], shape: tuple[int, ...]) -> list[Any] | None:
+        """The arguments that are given, each tensor with its stride from problem to problem.
+
+        None if they are not of their kinds.
+        """
         flat, count = [], shape[0]
         for x, kind in zip(arguments, self.inputs, strict=True):
             if x is None:
@@ -84,7 +87,7 @@ class Formula(NamedTuple):
                 x = x.expand(shape).contiguous()
             rows = x.shape[0] if kind == SAMPLES else x.numel()
             if rows not in (1, count) or (kind in _DTYPES and x.dtype is not _DTYPES[kind]):
-                raise ValueError(f"{self.name} cannot take {kind} of {x.dtype}, {tuple(x.shape)}")
+                return None
             flat += x, 0 if rows == 1 else x.numel() // count
         return flat
 
@@ -135,6 +138,8 @@ class Symbol:
         program = next(x.program for x in args if isinstance(x, Symbol))
         if function is torch.where:
             return program.emit("where", *args)
+        if function is torch.full_like:
+            return program.number(args[1])
         return getattr(args[0], function.__name__)(*args[1:], **kwargs or {})
 
     def _apply(self, operation: str, *others: Any) -> "Symbol":

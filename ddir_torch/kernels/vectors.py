@@ -41,14 +41,14 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
     return squared_norm(a - b) if a.is_complex() or b.is_complex() else _squared_distance(a, b)
 
 
-def difference(a: Tensor, b: Tensor, *, spare: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def difference(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """a − b and its squared norm."""
     if a.is_complex() or b.is_complex():
         return (change := a - b), squared_norm(change)
     return _difference(a, b)
 
 
-def descend(u: Tensor, *terms: Tensor, spare: Tensor | None = None) -> Tensor:
+def descend(u: Tensor, *terms: Tensor) -> Tensor:
     """u − a·x, or u − a·x − b·y, for the terms a, x, b, y."""
     return _descend(u, *terms) if len(terms) == 4 else _descend(u, terms[0], terms[1], None, None)
 

@@ -91,7 +91,7 @@ def diagonal(psf: Tensor, boundary: str, shape: tuple[int, int]) -> Diagonal | N
     for length, taps in zip(shape, (tall, wide), strict=True):
         offsets = torch.arange(taps, dtype=psf.dtype, device=psf.device) - taps // 2
         waves.append(torch.cos(transform.cosine_frequencies(length, psf)[:, None] * offsets))
-    response, is_exact = waves[1] @ psf.mT @ waves[0].T, torch.equal(fits, _is_mirrored(psf))
+    response, is_exact = waves[0] @ psf @ waves[1].T, torch.equal(fits, _is_mirrored(psf))
     return Diagonal(response, cosine=True, is_exact=is_exact, holds=None if fits.all() else fits)
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..denoisers.median import Median
-from ..kernels.vectors import descend, ratio, root, squared_norm
+from ..kernels.elementwise import Flags, Samples, Scalars, elementwise
+from ..kernels.vectors import ratio, root, squared_norm
 from .method import Method, State, reached_or_running
 from .problem import Problem
 
@@ -42,11 +43,40 @@ class _Published(Method):
             raise ValueError(f"h must stay between 0 and 1, but h({k}) = {h:g}")
         return h
 
-    def _data_step(self, problem: Problem, state: State) -> tuple[Tensor, Tensor]:
-        """μ = min(γ0‖r‖²/‖g‖², γ1) and g = G'(u)* r."""
-        g = problem.operator.vjp(state.image, state.residual)
-        mu = ratio(self.gamma0 * state.misfit, squared_norm(g), self.gamma1)
-        return mu.clamp(max=self.gamma1), g
+    def _update(
+        self, problem: Problem, state: State, k: int, denoising: Tensor | None = None
+    ) -> tuple[State, Tensor]:
+        u, h = state.image, self._relaxation(k)
+        g = problem.operator.vjp(u, state.residual)
+        noise, noise_squared, warm = problem.prior._removed(u, problem._own_sigma, state.warm_start)
+        norms = state.misfit, squared_norm(g), noise_squared
+        constants = h, self.gamma0, self.gamma1, self.nu0, self.nu1
+        u, mu, lam, denoising = _ddir_update(u, g, noise, *norms, denoising, *constants)
+        u = problem.project(u)
+        return State(u, *problem.residual(u), mu, lam, warm), denoising
+
+
+@elementwise
+def _ddir_update(
+    u: Samples,
+    g: Samples,
+    noise: Samples,
+    r_squared: Scalars,
+    g_squared: Scalars,
+    noise_squared: Scalars,
+    denoising: Flags | None,
+    h: float,
+    gamma0: float,
+    gamma1: float,
+    nu0: float,
+    nu1: float,
+) -> tuple[Samples, Scalars, Scalars, Flags]:
+    """With d = h·noise: Algorithm 1, or 2 if it is given whose d has never been 0."""
+    mu = ratio(gamma0 * r_squared, g_squared, gamma1).clamp(max=gamma1)
+    d_size = h * h * noise_squared if denoising is None else h * root(noise_squared)
+    denoising = d_size != 0 if denoising is None else denoising & (d_size != 0)
+    lam = ratio(nu0 * r_squared, d_size).clamp(max=nu1) * denoising
+    return u - mu * g - lam * h * noise, mu, lam, denoising
 
 
 @dataclass(frozen=True)
@@ -73,12 +103,7 @@ class DDIR(_Published):
             raise ValueError(f"tau must be at least 1, or the noise is fitted, not {self.tau:g}")
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        u, h = state.image, self._relaxation(k)
-        mu, g = self._data_step(problem, state)
-        noise, noise_squared, warm = problem.prior._removed(u, problem._own_sigma, state.warm_start)
-        lam = ratio(self.nu0 * state.misfit, h * h * noise_squared).clamp(max=self.nu1)
-        u = problem.project(descend(u, mu, g, lam * h, noise))
-        return State(u, *problem.residual(u), mu, lam, warm)
+        return self._update(problem, state, k)[0]
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return reached_or_running(problem.is_explained(state.misfit, self.tau))
@@ -107,14 +132,8 @@ class ExactDataDDIR(_Published):
         return super().init(problem, image)._replace(memory=(denoising,))
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        u, h = state.image, self._relaxation(k)
-        mu, g = self._data_step(problem, state)
-        noise, noise_squared, warm = problem.prior._removed(u, problem._own_sigma, state.warm_start)
-        d_norm = h * root(noise_squared)
-        denoising = state.memory[0] & (d_norm != 0)
-        lam = ratio(self.nu0 * state.misfit, d_norm).clamp(max=self.nu1) * denoising
-        u = problem.project(descend(u, mu, g, lam * h, noise))
-        return State(u, *problem.residual(u), mu, lam, warm, (denoising,))
+        new, denoising = self._update(problem, state, k, *state.memory)
+        return new._replace(memory=(denoising,))
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return reached_or_running(state.misfit == 0)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..kernels.vectors import each
+from ..kernels.elementwise import Counts, Samples, Scalars, elementwise
 from ..operators.selection import Selection
 from .method import Method, State
 from .problem import Problem
@@ -77,35 +77,31 @@ class Loop:
         problem = whole._select(images, selection)
         state, kept = method.init(problem, images), None
         for k in itertools.count():
-            status = self._status(problem, state, k)
-            now = Outcome(state.image, state.misfit, torch.full_like(status, k), status)
-            if kept is not None:
-                now = _merge(kept.status == RUNNING, now, kept)
+            now = self._outcome(problem, state, k, kept)
             for observe in self.observers:
                 observe(Snapshot(k, selection.index, state, now.iterations == k))
             kept = now
             if k % interval == 0 or k == self.limit:
-                kept, running = None, (now.status == RUNNING).tolist()
+                kept, running = None, [status == RUNNING for status in now.status.tolist()]
                 if not any(running):
                     yield selection.index, now
                     return
                 if not all(running):
-                    going = _rows(running, True, status.device)
-                    done = _rows(running, False, status.device)
+                    going = _rows(running, True, images.device)
+                    done = _rows(running, False, images.device)
                     yield selection.index[done], Outcome._make(part[done] for part in now)
                     state = state.select(going)
                     selection = replace(selection, index=selection.index[going])
                     problem = whole._select(state.image, selection)
             state = self._step(problem, state, k)
 
-    def _status(self, problem: Problem, state: State, k: int) -> Tensor:
-        if self.stops_early or k == self.limit:
-            status = self.method.status(problem, state)
-        else:
-            status = torch.full_like(problem.delta, RUNNING, dtype=torch.long)
-        if k == self.limit:
-            status = status.masked_fill(status == RUNNING, Status.ITERATION_LIMIT)
-        return torch.where(state.misfit < torch.inf, status, int(Status.NOT_FINITE))
+    def _outcome(self, problem: Problem, state: State, k: int, kept: Outcome | None) -> Outcome:
+        is_last = k == self.limit
+        status = self.method.status(problem, state) if self.stops_early or is_last else None
+        now = state.misfit, status, k, int(Status.ITERATION_LIMIT) if is_last else RUNNING
+        if kept is None:
+            return Outcome(state.image, state.misfit, *_progress(*now))
+        return Outcome(*_progress_unless_stopped(state.image, *now, *kept))
 
     def _step(self, problem: Problem, state: State, k: int) -> State:
         if torch.is_grad_enabled():  # only the iterates are kept; each step's inside is redone
@@ -117,10 +113,35 @@ def poll_interval(method: Method, device: torch.device) -> int:
     return 1 if device.type == "cpu" else method._steps_between_gpu_polls
 
 
-def _merge(running: Tensor, now: Outcome, kept: Outcome) -> Outcome:
-    return Outcome._make(
-        torch.where(each(running, new), new, old) for new, old in zip(now, kept, strict=True)
-    )
+def _final_status(misfit: Tensor, status: Tensor | None, otherwise: float) -> Tensor:
+    known = otherwise if status is None else status.masked_fill(status == RUNNING, otherwise)
+    return torch.where(misfit < torch.inf, known, int(Status.NOT_FINITE))
+
+
+@elementwise
+def _progress(
+    misfit: Scalars, status: Counts | None, k: float, otherwise: float
+) -> tuple[Counts, Counts]:
+    """The iterations and the status, which is `otherwise` where the method would go on."""
+    return torch.full_like(misfit, k), _final_status(misfit, status, otherwise)
+
+
+@elementwise
+def _progress_unless_stopped(
+    image: Samples,
+    misfit: Scalars,
+    status: Counts | None,
+    k: float,
+    otherwise: float,
+    kept_image: Samples,
+    kept_misfit: Scalars,
+    kept_iterations: Counts,
+    kept_status: Counts,
+) -> tuple[Samples, Scalars, Counts, Counts]:
+    now = image, misfit, k, _final_status(misfit, status, otherwise)
+    kept = kept_image, kept_misfit, kept_iterations, kept_status
+    pairs = zip(now, kept, strict=True)
+    return tuple(torch.where(kept_status == RUNNING, *pair) for pair in pairs)  # type: ignore[return-value]
 
 
 def _rows(flags: list[bool], wanted: bool, device: torch.device) -> Tensor:

@@ -11,7 +11,7 @@ from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
 from ..fidelity.base import DataFidelity
 from .problem import Problem
-from .result import RUNNING, Status
+from .result import RUNNING
 
 
 class State(NamedTuple):
@@ -73,4 +73,4 @@ class Method(ABC):
 
 
 def reached_or_running(is_reached: Tensor) -> Tensor:
-    return torch.where(is_reached, int(Status.NOISE_LEVEL_REACHED), RUNNING)
+    return is_reached + RUNNING  # in one launch, since NOISE_LEVEL_REACHED is RUNNING + 1

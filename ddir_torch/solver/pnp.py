@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..denoisers.total_variation import TotalVariation
-from ..kernels.vectors import ratio, squared_distance, squared_norm
+from ..kernels.elementwise import Samples, Sums, elementwise
+from ..kernels.vectors import ratio
 from .method import Method, State
 from .problem import Problem
 from .result import RUNNING, Status
@@ -47,9 +48,14 @@ class PnP(Method):
         moved = torch.add(state.image, g, alpha=-self.step_size)
         u, warm_start = problem.denoise(moved, state.warm_start)
         u = problem.project(u)
-        change = ratio(squared_distance(u, state.image), squared_norm(u)).sqrt()
+        change = ratio(*_change_and_norm(u, state.image)).sqrt()
         mu, lam = torch.full_like(change, self.step_size), torch.ones_like(change)
         return State(u, *problem.residual(u), mu, lam, warm_start, (change,))
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return torch.where(state.memory[0] <= self.tolerance, int(Status.SETTLED), RUNNING)
+
+
+@elementwise
+def _change_and_norm(new: Samples, old: Samples) -> tuple[Sums, Sums]:
+    return (new - old).square(), new.square()
