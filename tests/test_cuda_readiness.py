@@ -1,18 +1,20 @@
 """What can be shown about CUDA without a GPU."""
 
-import warnings
-from dataclasses import fields, replace
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import fields
 from unittest import mock
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.nn import functional
 from torch.utils._pytree import tree_leaves
 
 import ddir_torch as ddir
 from benchmarks.pretend_gpu import CUDA, counts_per_step, pretend_gpu
-from ddir_torch.kernels import fusion
+from benchmarks.speed.gpu_counts import CASES, count
+from ddir_torch.kernels import precision
 from ddir_torch.solver import loop
 
 SIDE = 24
@@ -51,6 +53,8 @@ def assert_same(first, second, **tolerances):
         ours, theirs = getattr(first, field.name), getattr(second, field.name)
         if isinstance(ours, ddir.History):
             assert_same(ours, theirs, **tolerances)
+        elif field.name == "fidelity":
+            assert ours.summary == theirs.summary
         else:
             torch.testing.assert_close(ours, theirs, equal_nan=True, **tolerances)
 
@@ -98,28 +102,23 @@ def handed_to_the_loop(operator, method, count):
     return runs[0]
 
 
-@pytest.mark.parametrize(("operator", "method"), [*PAIRS[: len(METHODS)], ("phase ct", "ddir")])
-def test_the_step_runs_on_fake_cuda_tensors(operator, method, monkeypatch):
-    """Fake tensors hold no values, so a step that read one, or mixed devices, would raise."""
+@pytest.mark.parametrize(
+    ("operator", "method"),
+    [*PAIRS[: len(METHODS)], ("radon", "ddir"), ("mri", "ddir"), ("open shake", "default")],
+)
+def test_a_step_has_static_shapes_and_reads_no_value(operator, method, monkeypatch):
+    """So a CUDA graph can hold it. The operations of one step, replayed, give the next."""
     solver = METHODS[method]["method"]
-    problem, images, everything = handed_to_the_loop(operator, method, 3)
-    # These two are read from the PSF's values before the first step.
-    structure = GAUSSIAN._structure()
-    diagonal = GAUSSIAN._bind(images, everything)._diagonal(images)
-    monkeypatch.setattr(ddir.Blur, "_structure", lambda _: structure)
-
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        moved = {k: v.to(CUDA) for k, v in vars(problem).items() if isinstance(v, torch.Tensor)}
-        response, gain = diagonal.response.to(CUDA), diagonal.gain.to(CUDA)
-        moved["diagonal"] = replace(diagonal, response=response, gain=gain)
-        moved["transformed_data"] = diagonal.transform(moved["data"])
-        images, everything = images.to(CUDA), replace(everything, index=everything.index.to(CUDA))
-        problem = replace(problem, operator=problem.operator._bind(images, everything), **moved)
-        state = solver._start(problem, images)
-        after = solver._step(problem, state, torch.ones((), device=CUDA))
-        assert solver._verdict(problem, after).device == CUDA
-    for old, new in zip(tree_leaves(state), tree_leaves(after), strict=True):
-        assert (new.shape, new.dtype, new.device) == (old.shape, old.dtype, CUDA)
+    whole, images, everything = handed_to_the_loop(operator, method, 3)
+    with torch.no_grad():
+        problem = whole._select(images, everything)
+        first = solver.step(problem, solver.init(problem, images), 0)
+        monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
+        graph = make_fx(lambda state: solver.step(problem, state, 1))(first)
+        second = graph(first)
+        torch.testing.assert_close(graph(second), solver.step(problem, second, 1))
+    shapes = [[(x.shape, x.dtype) for x in tree_leaves(state)] for state in (first, second)]
+    assert shapes[0] == shapes[1]
 
 
 @pytest.mark.parametrize(("operator", "method"), PAIRS)
@@ -147,32 +146,13 @@ def test_the_host_polls_only_now_and_then(method, interval):
     assert counts_per_step(run, interval).synchronisations == 1 / interval
 
 
-# Ceilings, a tenth above what each step takes unfused. Lower them when a step gets leaner.
-@pytest.mark.parametrize(
-    ("method", "launches", "images_moved"),
-    [
-        ("ddir", 109, 136),
-        ("ddir tv", 129, 215),
-        ("ddir tnrd", 135, 1225),
-        ("exact", 113, 136),
-        ("pnp", 119, 212),
-        ("default", 357, 5900),
-    ],
-)
-def test_launches_and_bytes_of_a_step_do_not_creep_up(method, launches, images_moved):
-    counts = []
-    for count in (2, 5):
-        data, delta = measure(GAUSSIAN, count, side=64)
-
-        def run(iterations, data=data, delta=delta):
-            options = METHODS[method] | {"delta": delta, "iterations": iterations}
-            ddir.reconstruct(GAUSSIAN, data.to(CUDA), **options)
-
-        counts.append(counts_per_step(run, 2))
-    assert counts[1].launches == counts[0].launches, "the batch must be vectorised"
-    measured = counts[1].launches, counts[1].bytes / data.nbytes
-    assert 0 < measured[0] <= launches, measured
-    assert 0 < measured[1] <= images_moved, measured
+@pytest.mark.parametrize("name", CASES)
+def test_launches_and_traffic_of_a_step_stay_within_their_limits(name):
+    case = CASES[name]
+    one, three = (count(case, torch.rand(1, 1, 64, 64).cumsum(2) / 32, n) for n in (1, 3))
+    assert one.launches == three.launches, "the batch must be vectorised"
+    assert 0 < three.launches <= case.most_launches
+    assert 0 < three.bytes <= case.most_bytes
 
 
 @pytest.mark.parametrize("interval", [3, 16])
@@ -193,90 +173,101 @@ def test_results_do_not_depend_on_the_polling_interval(method, interval, monkeyp
     torch.testing.assert_close(runs[0][1], runs[1][1], rtol=0, atol=0, equal_nan=True)
 
 
-@pytest.fixture
-def switches():
-    """TF32, switched on for convolutions and matrix products."""
-    both = [torch.backends.cudnn.conv, torch.backends.cuda.matmul]
-    before = [switch.fp32_precision for switch in both]
-    for switch in both:
-        switch.fp32_precision = "tf32"
-    yield both
-    for switch, value in zip(both, before, strict=True):
-        switch.fp32_precision = value
+BACKENDS = torch.backends
+SWITCHES = BACKENDS.cudnn.conv, BACKENDS.cudnn.rnn, BACKENDS.cuda.matmul, BACKENDS.mkldnn.matmul
 
 
-def test_tf32_is_off_during_a_run_and_restored_even_after_an_error(switches):
-    seen = set()
+def read_switches():
+    values = [switch.fp32_precision for switch in SWITCHES]
+    for older in (lambda: BACKENDS.cudnn.allow_tf32, torch.get_float32_matmul_precision):
+        try:
+            values.append(older())
+        except RuntimeError:
+            values.append("mixed")
+    return values
 
-    def operator(images):
-        seen.update(switch.fp32_precision for switch in switches)
-        return images
+
+@pytest.fixture(params=["older", "newer", "mixed"])
+def tf32(request):
+    """Switched on through one of torch's interfaces, or so that they disagree."""
+    if request.param == "older":
+        torch.set_float32_matmul_precision("medium")
+    else:
+        BACKENDS.cuda.matmul.fp32_precision = "tf32"
+        BACKENDS.cudnn.rnn.fp32_precision = "ieee" if request.param == "mixed" else "tf32"
+    yield
+    torch.set_float32_matmul_precision("highest")
+    BACKENDS.cudnn.allow_tf32 = True
+
+
+@pytest.mark.usefixtures("tf32")
+def test_tf32_is_off_during_a_run_and_restored_even_after_an_error():
+    before, seen = read_switches(), []
+
+    def denoiser(images):
+        seen.append(read_switches())
+        with BACKENDS.cudnn.flags(enabled=True, benchmark=True):
+            return images / 2
 
     with pretend_gpu():
-        data = torch.rand(SIDE, SIDE, device=CUDA)
-        ddir.reconstruct(operator, data, method=ddir.DDIR(), iterations=2)
+        data, options = torch.rand(SIDE, SIDE, device=CUDA), {"method": ddir.DDIR(), "delta": 0}
+        ddir.reconstruct(GAUSSIAN, data, iterations=2, denoiser=denoiser, **options)
         with pytest.raises(ValueError, match="denoiser"):
-            ddir.reconstruct(operator, data, method=ddir.DDIR(), iterations=2, denoiser=torch.sum)
-    assert seen == {"ieee"}
-    assert [switch.fp32_precision for switch in switches] == ["tf32", "tf32"]
+            ddir.reconstruct(GAUSSIAN, data, iterations=2, denoiser=torch.sum, **options)
+    assert len(seen) == 2
+    for values in seen:
+        assert set(values[:4]) <= {"ieee", "none"}
+        assert values[4:] == [False, "highest"]
+    assert read_switches() == before
 
 
-def test_the_stopping_index_is_that_of_float64_with_tf32_allowed(device, switches):
-    data, delta = measure(GAUSSIAN)
-    expected = ddir.reconstruct(GAUSSIAN, data.double(), delta=delta, method=ddir.DDIR())
-    result = ddir.reconstruct(GAUSSIAN, data.to(device), delta=delta, method=ddir.DDIR())
-    assert result.iterations.tolist() == expected.iterations.tolist()
+def test_of_two_overlapping_runs_the_last_restores_the_switches():
+    before, runs = read_switches(), [precision.full_precision(CUDA) for _ in range(2)]
+    with ThreadPoolExecutor(1) as other:
+        runs[0].__enter__()
+        other.submit(runs[1].__enter__).result()
+        runs[0].__exit__(None, None, None)
+        assert not BACKENDS.cudnn.allow_tf32
+        other.submit(runs[1].__exit__, None, None, None).result()
+    assert read_switches() == before
+
+
+def test_a_small_residual_is_seen_although_tf32_is_allowed(monkeypatch):
+    taps = ddir.gaussian_psf(1.0, 2)[None, None]
+
+    def blur(images):
+        return functional.conv2d(images, taps.to(images), padding=2)
+
+    truth = torch.rand(1, 1, SIDE, SIDE)
+    data, delta = ddir.add_noise(blur(truth), 1e-5)
+
+    def steps():
+        with pretend_gpu():
+            options = {"delta": delta, "initial": truth, "max_iterations": 2}
+            result = ddir.reconstruct(blur, data.to(CUDA), method=ddir.DDIR(), **options)
+        return result.iterations.item()
+
+    assert steps() == 0  # the truth explains the data
+    monkeypatch.setattr(precision, "_WITHOUT_TF32", nullcontext())
+    assert steps() == 2  # so the pretended GPU does round
 
 
 @pytest.mark.parametrize(
     ("operator", "method"),
-    [("gaussian", m) for m in ("ddir", "exact", "pnp")]
-    + [("open shake", "ddir"), ("phase ct", "ddir"), ("gaussian", "default")],
+    [("gaussian", "ddir"), ("gaussian", "ddir tv"), ("phase ct", "ddir"), ("gaussian", "default")],
 )
-def test_the_step_is_one_graph_that_serves_every_batch_size(operator, method, monkeypatch):
-    whole, images, everything = handed_to_the_loop(operator, method, 7)
-    solver, graphs, h = METHODS[method]["method"], [], torch.ones(())
+def test_torch_compile_makes_one_graph_of_a_step_with_our_kernels_in_it(operator, method):
+    whole, images, everything = handed_to_the_loop(operator, method, 3)
+    solver, graphs = METHODS[method]["method"], []
 
     def backend(graph, _):
         graphs.append(graph)
         return graph
 
     torch.compiler.reset()
-    monkeypatch.setattr(torch, "compile", partial(torch.compile, fullgraph=True, backend=backend))
-    step = fusion.fused.__wrapped__(type(solver)._step)
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.filterwarnings("error", "ddir-torch runs slower")
-        problem = whole.select(images, everything, to_invert=solver._preconditioned)
-        state = solver._step(problem, solver._start(problem, images), h)
-        for count in (7, 5, 3, 2):
-            selection = replace(everything, index=torch.arange(count))
-            state = state.select(selection.index) if count < 7 else state
-            problem = whole.select(state.image, selection, to_invert=solver._preconditioned)
-            for _ in range(2):
-                expected, state = solver._step(problem, state, h), step(solver, problem, state, h)
-                torch.testing.assert_close(state.image, expected.image, rtol=1e-3, atol=1e-3)
-            assert len(graphs) == 1
-
-
-def test_only_a_long_job_on_a_gpu_waits_for_the_compiler(monkeypatch):
-    (data, delta), fused = measure(GAUSSIAN), []
-    monkeypatch.setattr(fusion, "fused", lambda step: fused.append(step) or step)
-    options = {"delta": delta, "method": ddir.DDIR(), "iterations": 5}
-    with pretend_gpu():
-        ddir.reconstruct(GAUSSIAN, data.to(CUDA), **options)
-        monkeypatch.setattr(fusion, "WORK_BEFORE_COMPILING", 4 * data.numel())
-        ddir.reconstruct(GAUSSIAN, data, **options)
-        assert not fused
-        ddir.reconstruct(GAUSSIAN, data.to(CUDA), **options)
-    assert len(fused) == 2
-
-
-def test_where_compiling_fails_the_step_runs_as_it_is_and_says_so_once(monkeypatch):
-    def no_triton(*_):
-        raise RuntimeError("there is no Triton")
-
-    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=no_triton))
-    double = fusion.fused(lambda x: 2 * x)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        assert [double(torch.ones(2)).tolist() for _ in range(2)] == [[2, 2], [2, 2]]
-    assert sum("runs slower" in str(warning.message) for warning in caught) == 1
+    step = torch.compile(type(solver).step, fullgraph=True, backend=backend)
+    with torch.no_grad():
+        problem = whole._select(images, everything)
+        state = solver.init(problem, images)
+        torch.testing.assert_close(step(solver, problem, state, 0), solver.step(problem, state, 0))
+    assert "torch.ops.ddir." in graphs[0].code

@@ -1,72 +1,62 @@
 """What a step asks of a GPU, as far as that can be counted without one."""
 
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
 from torch import Tensor
 
 import ddir_torch as ddir
-from ddir_torch.solver.loop import Loop, poll_interval
+from ddir_torch.solver.loop import Loop
 
-from ..pretend_gpu import CUDA, counts_per_step
+from ..pretend_gpu import CUDA, Counts, pretend_gpu
 from .timing import SIGMA, Setup, measured, table
 
-BLUR = ddir.Blur(ddir.gaussian_psf(SIGMA))
+GAUSSIAN, SHAKE = ddir.gaussian_psf(SIGMA), torch.eye(15) / 15
+PUBLISHED = {"method": ddir.DDIR(), "delta": 0, "max_iterations": 16}
+
+
+class Case(NamedTuple):
+    blur: ddir.Blur
+    options: dict[str, Any]
+    most_launches: float  # the limits that the tests hold it to
+    most_bytes: float
+
+
+CASES = {
+    "DDIR, median": Case(ddir.Blur(GAUSSIAN), PUBLISHED, 12, 70),
+    "DDIR, TV with 5 inner iterations": Case(
+        ddir.Blur(GAUSSIAN), PUBLISHED | {"denoiser": ddir.TotalVariation(iterations=5)}, 17, 200
+    ),
+    "default, circular": Case(ddir.Blur(GAUSSIAN, "circular"), {}, 40, 600),
+    "default, open": Case(ddir.Blur(GAUSSIAN, "open"), {}, 150, 2500),
+    "default, open, a 15 × 15 streak": Case(ddir.Blur(SHAKE, "open"), {}, 150, 2500),
+}
 
 
 def per_step(setup: Setup) -> str:
-    data, delta = measured(BLUR, setup.photographs(2, 64).cpu())
-    cases: dict[str, dict[str, Any]] = {
-        "DDIR, median": {"method": ddir.DDIR()},
-        "DDIR, TV": {"method": ddir.DDIR(), "denoiser": ddir.TotalVariation()},
-        "default": {"method": ddir.PreconditionedDDIR()},
-    }
-    rows = []
-    for name in list(cases)[:1] if setup.quick else cases:
-        options: dict[str, Any] = cases[name] | {"delta": delta}
-        run = partial(_run_on_gpu, data, options)
-        eager = counts_per_step(run, poll_interval(options["method"], CUDA))
-        launches, moved = _fused(data.to(setup.device), options)
-        traffic = (f"{amount / data.numel():.0f}" for amount in (eager.bytes, moved))
-        waits = f"{eager.synchronisations + eager.uploads:.3g}"
-        rows.append((name, f"{eager.launches:.0f}", launches, waits, *traffic))
+    scene, rows = setup.photographs(1, setup.size(512)).cpu(), []
+    for name, case in CASES.items():
+        counts = count(case, scene, 2)
+        waits = counts.synchronisations + counts.uploads
+        rows.append((name, f"{counts.launches:.1f}", f"{counts.bytes:.0f}", f"{waits:.2g}"))
     return table(
         "What a step asks of a GPU",
-        ("method", "launches", "fused", "synchronisations", "bytes per pixel", "fused"),
+        ("method", "launches", "bytes a pixel", "waits"),
         rows,
-        "Counts, not timings, for a Gaussian blur. Launches are torch operations that compute, on "
-        "a pretended GPU, the loop's own included. Fused are the kernels and library calls in the "
-        f"schedule that `torch.compile` makes of the step for the device {setup.device}.",
+        f"Counts, not timings, on 2 × {scene.shape[-1]}² with 1% noise: a whole run, less its "
+        "set-up, divided by its steps. The loop's own work is included.",
     )
 
 
-def _run_on_gpu(data: Tensor, options: dict[str, Any], iterations: int) -> None:
-    ddir.reconstruct(BLUR, data.to(CUDA), iterations=iterations, **options)
-
-
-def _fused(data: Tensor, options: dict[str, Any]) -> tuple[int, int]:
-    """Launches and bytes. The compiler is stopped once it has planned its kernels."""
-    from torch._inductor import config
-
-    with mock.patch.object(Loop, "_step", side_effect=lambda _, state, *__: state) as step:
-        ddir.reconstruct(BLUR, data, iterations=1, **options)
-    (problem, state, *_), method = step.call_args.args, options["method"]
-    sizes: list[int] = []
-
-    def note_and_stop(nodes: list[Any]) -> list[Any]:
-        kinds = [(node, type(getattr(node, "node", None)).__name__) for node in nodes]
-        work = [node for node, kind in kinds if kind not in ("MultiOutput", "ConcatKernel")]
-        sizes.extend(node.get_read_write_buffers_sizes() for node in work)
-        raise InterruptedError
-
-    torch.compiler.reset()
-    compiled = torch.compile(type(method)._step, fullgraph=True, dynamic=False)
-    with config.patch(_post_fusion_custom_pass=note_and_stop, fx_graph_cache=False):
-        try:
-            compiled(method, problem, state, data.new_ones(()))
-        except torch._dynamo.exc.TorchDynamoException:
-            if not sizes:
-                raise
-    return len(sizes), sum(sizes)
+def count(case: Case, scene: Tensor, copies: int) -> Counts:
+    """For each step of a run, and with the bytes for each pixel of the data."""
+    data = measured(case.blur, scene, 0.01)[0].repeat(copies, 1, 1, 1)
+    options = {name: value for name, value in case.options.items() if name != "max_iterations"}
+    with pretend_gpu() as before:
+        ddir.reconstruct(case.blur, data.to(CUDA), max_iterations=0, **options)
+    counted = mock.patch.object(Loop, "_step", autospec=True, side_effect=Loop._step)
+    with pretend_gpu() as whole, counted as step:
+        ddir.reconstruct(case.blur, data.to(CUDA), **case.options)
+    each = {name: (n - vars(before)[name]) / step.call_count for name, n in vars(whole).items()}
+    return Counts(**each | {"bytes": each["bytes"] / data.numel()})

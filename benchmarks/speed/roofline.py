@@ -1,8 +1,6 @@
 """How far each hot CPU kernel is from this machine's bandwidth and its multiply-add peak."""
 
-import ctypes
 import math
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,8 +8,9 @@ from pathlib import Path
 import torch
 
 import ddir_torch as ddir
-from ddir_torch.kernels import diffusion, native, transform, vectors
+from ddir_torch.kernels import diffusion, native, vectors
 from ddir_torch.kernels.correlation import Correlation
+from ddir_torch.operators.diagonal import Diagonal
 
 from .timing import Setup, duration, table
 
@@ -22,9 +21,9 @@ def hot_kernels(setup: Setup) -> str:
     u, x, y = setup.photographs(12, setup.size(256)).split(4)
     scalars, tv, taps = torch.rand(4), ddir.TotalVariation(), torch.rand(1, 1, 13)
     blur = Correlation((taps, taps), (6, 6, 6, 6), "symmetric")
-    target = transform.forward(x, cosine=False)
-    fit = partial(transform.fit, u, target[:1] / x[0].numel(), target, scalars, cosine=False)
-    filters, tables = torch.randn(24, 5, 5), torch.randn(4, 24, 32)
+    diagonal = Diagonal(torch.fft.rfft2(x[:1], norm="forward"), cosine=False)
+    fit = partial(diagonal.fit, u, diagonal.transform(x), scalars)
+    weights = torch.randn(24, 5, 5), torch.randn(4, 24, 32), scalars
     scanner = ddir.Radon(u.shape[-1], range(0, 180, 2))
     slices = setup.photographs(16, u.shape[-1])
     sinograms = scanner(slices)
@@ -38,7 +37,7 @@ def hot_kernels(setup: Setup) -> str:
         ("data step by FFT", fit, 5 * math.log2(u[0].numel()) + 12, 3),
         ("median", partial(ddir.Median(), u), 18, 2),
         (f"TV prox, {tv.iterations} iterations", partial(tv.prox, u, 0.2), 24 * tv.iterations, 2),
-        ("TNRD stage", partial(diffusion.diffuse, u[:, 0], filters, tables), 24 * (100 + 10), 2),
+        ("TNRD stage", partial(diffusion.stage, u[:, 0], x[:, 0], *weights), 24 * (100 + 10), 2),
         ("Radon, 16 images, 90 angles", partial(scanner, slices), 4 * 90 * 10, 6),
         ("its adjoint", partial(scanner.adjoint, sinograms), 4 * 90 * 10, 6),
     ]
@@ -65,11 +64,8 @@ def _bandwidth(setup: Setup, count: int) -> float:
 
 
 def _peak_operations(setup: Setup) -> float:
-    flags = [*native._FLAGS, native._NATIVE, "-DREAL=float", f"-I{native._SOURCES}"]
-    with tempfile.TemporaryDirectory() as folder:
-        native._compile(Path(__file__).with_name("peak.cpp"), flags, Path(folder) / "peak.so")
-        kernel = ctypes.CDLL(str(Path(folder) / "peak.so")).peak
+    library = native.build("peak", Path(__file__).with_name("peak.cpp").read_text(), torch.float32)
     out = torch.tensor([0.5, 1, 0, 0])
-    run = partial(native._call, kernel, out, 2**22)
+    run = partial(native.run, library, "peak", (out, 2**22))
     run()
     return out[2].item() / setup.seconds(run, 0.5)

@@ -184,7 +184,8 @@ class Job:
         for ours, right in zip(as_tuple(found), as_tuple(expected), strict=True):
             if right.numel():
                 ours, right = ours.cpu().double(), right.double()
-                distance = (ours - right).masked_fill(ours == right, 0).abs().max().item()
+                is_same = ours.isclose(right, 0, 0, equal_nan=True)
+                distance = (ours - right).masked_fill(is_same, 0).abs().max().item()
                 errors.append(distance / (right.nan_to_num(0, 0, 0).abs().max().item() or 1))
                 if not errors[-1] <= _CHECK_TOLERANCE * torch.finfo(dtype).eps:
                     raise ArithmeticError(f"it differs from the reference by {errors[-1]:.0e}")
