@@ -104,7 +104,7 @@ def handed_to_the_loop(operator, method, count):
 
 @pytest.mark.parametrize(
     ("operator", "method"),
-    [*PAIRS[: len(METHODS)], ("radon", "ddir"), ("mri", "ddir"), ("open shake", "default")],
+    [*PAIRS[: len(METHODS)], ("phase ct", "ddir"), ("mri", "ddir"), ("open shake", "default")],
 )
 def test_a_step_has_static_shapes_and_reads_no_value(operator, method, monkeypatch):
     """So a CUDA graph can hold it. The operations of one step, replayed, give the next."""
@@ -114,7 +114,9 @@ def test_a_step_has_static_shapes_and_reads_no_value(operator, method, monkeypat
         problem = whole._select(images, everything)
         first = solver.step(problem, solver.init(problem, images), 0)
         monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
-        graph = make_fx(lambda state: solver.step(problem, state, 1))(first)
+        graph = make_fx(lambda state: solver.step(problem, state, 1))(
+            first.select(everything.index)
+        )
         second = graph(first)
         torch.testing.assert_close(graph(second), solver.step(problem, second, 1))
     shapes = [[(x.shape, x.dtype) for x in tree_leaves(state)] for state in (first, second)]
