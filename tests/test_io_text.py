@@ -110,6 +110,7 @@ def test_doubtful_text_is_refused_with_its_line(tmp_path, text, message):
         "0, 22.5, 45, 67.5",
         "Winkel\n0,0\n22,5\n45,0\n67,5",
         "0\n22,5\n45\n67,5",
+        "０\n２２．５\n45\n67.5",
         "0°\n22.5°\n45°\n67.5°",
         "frame,angle\n0,0\n1,22.5\n2,45\n3,67.5",
         "# theta (rad)\n0\n0.39269908\n0.78539816\n1.17809725",
@@ -154,6 +155,10 @@ def test_doubtful_angle_lists_are_refused(tmp_path):
         angles_from(tmp_path, "angle\nNaN\n1\n2")
     with pytest.raises(ValueError, match="line 1: '0deg' is not a number"):
         angles_from(tmp_path, "0;0deg\n1;45deg\n2;90deg")
+    with pytest.raises(ValueError, match="line 4: 'Total' is no row"):
+        angles_from(tmp_path, "p1.tif,0\np2.tif,5\np3.tif,10\nTotal,15")
+    with pytest.raises(ValueError, match="line 3 has 2 numbers but line 2 has 1"):
+        angles_from(tmp_path, "file,angle\np1.tif,\np2.tif,5\np3.tif,10")
     with pytest.raises(ValueError, match="2 rows of 3 numbers"):
         angles_from(tmp_path, "5 6 7\n8 9 10")
 

@@ -130,7 +130,7 @@ class Header:
         return f"{self.page_count} page(s) of {self.samples} {self.dtype} channel(s)"
 
 
-def to_file_type(values: np.ndarray, dtype: np.dtype, bits: int | None = None) -> np.ndarray:
+def to_file_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Convert to a file's type: integers are rounded and clipped, floats keep their range."""
     if dtype.kind == "f":
         largest = np.finfo(dtype).max  # float16 would overflow to infinity
@@ -138,5 +138,4 @@ def to_file_type(values: np.ndarray, dtype: np.dtype, bits: int | None = None) -
     limits = np.iinfo(dtype)
     # The largest 64-bit integers round up as floats, and would wrap.
     high = float(limits.max) if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
-    rounded = np.rint(values, dtype=np.float64)
-    return np.clip(rounded, limits.min, 2**bits - 1 if bits else high).astype(dtype)
+    return np.clip(np.rint(values, dtype=np.float64), limits.min, high).astype(dtype)

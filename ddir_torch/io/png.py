@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -21,6 +21,12 @@ Chunk = tuple[bytes, bytes]  # its type and its content
 _SIGNATURE_LENGTH, _END_OF_IHDR = 8, 33
 _METRES_PER_INCH = 0.0254
 _LARGEST_INFLATED = 2**26  # of a profile or a text
+# On photographs, twice as fast as trying every filter, and smaller.
+_FAST: dict[str, Any] = {
+    "level": 3,
+    "strategy": imagecodecs.PNG.STRATEGY.RLE,
+    "filter": imagecodecs.PNG.FILTER.PAETH,
+}
 _TEXT = (b"tEXt", b"zTXt", b"iTXt")
 _COLOUR = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
 _XMP_KEYWORD = b"XML:com.adobe.xmp"
@@ -88,7 +94,7 @@ def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]
     if header.bits:  # PNG fills its range, and says how many bits count
         pixels = to_file_type(pixels * np.float32(65535 / header.full_scale), header.dtype)
         chunks.append((b"sBIT", bytes([header.bits] * header.samples)))
-    encoded = memoryview(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=3))
+    encoded = memoryview(imagecodecs.png_encode(np.ascontiguousarray(pixels), **_FAST))
     file.write(encoded[:_END_OF_IHDR])
     for kind, body in chunks:
         checksum = zlib.crc32(kind + body)

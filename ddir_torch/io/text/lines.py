@@ -12,6 +12,7 @@ _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|null|#[a-z/0]+[!?]", re.I
 _MISTYPED = re.compile(r"[+-]*(\d*\.\.+\d+|\d\.\d+\.\d*|[^\dvV]?\d*\.\d+|\d*\.\d*\D\d*)")
 _LOOKALIKES = str.maketrans("OolI", "0011")
 _PLAIN_CHARACTERS = str.maketrans("−–\u00a0\u202f“”", '--  ""', "'`°\ufeff\x1a")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
 _COMMENT = re.compile(r"#(?![A-Z/]+[!?0A])|^\s*(%|//)|\s%\s")  # #REF! is no comment
 # What pandas prints below its numbers.
 _FOOTER = re.compile(r"(Name: .*|Length: \d+, )?dtype: \w+|\[\d+ rows x \d+ columns\]")
@@ -26,7 +27,7 @@ def read_lines(path: Path) -> list[Line]:
     content = _decode(path.read_bytes())
     if re.search(r"[\x00-\x08]", content):
         raise ValueError("is not a text file, and its suffix names no other known format")
-    lines = enumerate(content.translate(_PLAIN_CHARACTERS).splitlines(), start=1)
+    lines = enumerate(content.translate(_FULL_WIDTH | _PLAIN_CHARACTERS).splitlines(), start=1)
     return [
         (number, text)
         for number, text in lines
@@ -66,6 +67,9 @@ def split_heading(lines: list[Line]) -> tuple[list[Line], list[Line]]:
         # Beside a column of names the numbers are no majority, but the rows are all alike.
         is_like_the_last = any(are_numbers) and _pattern(text) == last and start != filled[-1][0]
         if 2 * sum(are_numbers) > len(are_numbers) or is_like_the_last:
+            # A faulty row above still has a name like this row's.
+            names = _numbered_names(text)
+            start = next((n for n, above in filled if names & _numbered_names(above)), start)
             rows = [(n, without_comment(text).strip(" ")) for n, text in filled if n >= start]
             return [line for line in lines if line[0] < start], rows
     raise ValueError("has no rows of numbers")
@@ -73,6 +77,12 @@ def split_heading(lines: list[Line]) -> tuple[list[Line], list[Line]]:
 
 def _are_numbers(text: str) -> list[bool]:
     return [is_meant_as_number(word) for word in words(text)]
+
+
+def _numbered_names(text: str) -> set[str]:
+    """Such as view_#.tif."""
+    names = (word for word in words(text) if re.search(r"\d.*\.[A-Za-z]", word))
+    return {re.sub(r"\d+", "#", name) for name in names}
 
 
 def _pattern(text: str) -> tuple[int, set[str]]:

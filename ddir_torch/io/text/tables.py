@@ -14,6 +14,7 @@ from ddir_torch.io.text.lines import Line, is_meant_as_number, number, read_line
 _LOOKS_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _QUOTED_ROW_NUMBER = re.compile(r'"\d+"[,;\s][^"]*')  # as R writes its row names
 _COMMON_FACTOR = re.compile(r"\s*(\d\.\d+e[+-]\d+) +\*\s*")  # as MATLAB displays a matrix
+_SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|count):?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -113,6 +114,10 @@ def _parse(heading: list[Line], lines: list[Line], separator: str, decimal_comma
         if index == 0 and len(columns) > 1 and has_row_names:
             left_out.append("its column of row names")
         elif len(rows) > 1 and all(_is_text(cell) for cell in column):
+            if _SUMMARY.fullmatch(column[-1]):
+                raise ValueError(
+                    f"line {rows[-1][0]}: {column[-1]!r} is no row of values; remove it"
+                )
             left_out.append(f"its column of text, such as {column[0][:40]!r}")
             if kept and len(set(column)) == 1:  # a unit
                 labels = labels or ["?"] * len(columns)

@@ -1,0 +1,66 @@
+"""Run every command of an installed ddir-torch on small files, in the current folder."""
+
+import os
+import subprocess
+import sys
+import time
+from importlib.resources import files
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import typer
+from scipy import ndimage
+from skimage import data, io, transform
+
+import ddir_torch
+from ddir_torch.cli import app, main
+
+# Each command, with a file that it must write.
+COMMANDS = {
+    "doctor": None,
+    "demo -o demo": "demo/ddir-demo.png",
+    "deblur photo.jpg -o photo.png --sigma 1.5 --plot": "photo.png",
+    "deblur stack.tif -o volume.tif --na 1.2 --wavelength 520": "volume.tif",
+    "ct sinogram.npy -o slice.tif --angles 0:180": "slice.tif",
+    "reproduce deblur --quick -o paper": "paper/deblur.csv",
+    "train clean -o trained.safetensors --steps 1 --stages 1": "trained.safetensors",
+}
+
+
+def write_inputs() -> None:
+    scene = data.camera()[100:196, 200:296]
+    Path("clean").mkdir()
+    io.imsave("clean/scene.png", scene)
+    io.imsave("photo.jpg", ndimage.gaussian_filter(scene, 1.5))
+    random = np.random.default_rng(0)
+    beads = ndimage.gaussian_filter(2e4 * (random.random((12, 40, 40)) < 0.002), 1.2)
+    stack = random.poisson(beads + 10).astype(np.uint16)
+    voxels = {"axes": "ZYX", "spacing": 0.3, "unit": "um"}
+    tifffile.imwrite("stack.tif", stack, imagej=True, resolution=(10, 10), metadata=voxels)
+    phantom = transform.resize(data.shepp_logan_phantom(), (48, 48))
+    sinogram = transform.radon(phantom, np.arange(0, 180, 4)).T
+    np.save("sinogram.npy", sinogram + random.normal(0, 0.1, sinogram.shape))
+
+
+if "--without-compiler" in sys.argv:
+    os.environ |= {"PATH": str(Path(sys.executable).parent), "XDG_CACHE_HOME": str(Path.cwd())}
+    os.environ.pop("CXX", None)
+assert not Path(ddir_torch.__file__).is_relative_to(Path(__file__).parents[1] / "ddir_torch")
+assert files("ddir_torch").joinpath("py.typed").is_file()
+untried = set(typer.main.get_command(app).commands) - {line.split()[0] for line in COMMANDS}
+assert not untried, f"add {untried} to {__file__}"
+
+subprocess.run(["ddir", "--version"], check=True)
+write_inputs()
+for line, output in COMMANDS.items():
+    start, status = time.process_time(), main(line.split())
+    print(f"ddir {line}: status {status}, {time.process_time() - start:.0f} s", flush=True)
+    assert status == 0
+    assert not output or Path(output).stat().st_size
+
+if not find_spec("astropy"):
+    Path("stars.fits").write_text("SIMPLE  = T")
+    assert main(["deblur", "stars.fits", "-o", "sharp.fits", "--sigma", "1"]) == 1
+    assert "ddir-torch[fits]" in Path("sharp.fits.ddir-report.jsonl").read_text()
