@@ -156,7 +156,7 @@ class _Traffic(TorchDispatchMode):
         counted = mock.patch.object(launch, "_start", lambda *launched: self._count(launched[2]))
         with counted, self:
             kernel = job.kernel("triton")
-            ready = kernel and job.prepared(arguments, arguments[0].device, arguments[0].dtype)
+            ready = kernel and job.prepared(arguments)
             if not (kernel and ready) or kernel(*ready) is NotImplemented:
                 job.run_reference(arguments)
 

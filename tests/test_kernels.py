@@ -7,6 +7,7 @@ from scipy import fft, ndimage
 
 import ddir_torch as ddir
 from ddir_torch.kernels import (
+    buffers,
     correlation,
     diffusion,
     dispatch,
@@ -184,3 +185,16 @@ def test_vmap_gets_the_plain_form():
     images = torch.rand(3, 1, 8, 9)
     for module in (ddir.Median(), ddir.TotalVariation(), ddir.Blur(ddir.gaussian_psf(1.0))):
         torch.testing.assert_close(torch.vmap(module)(images), module(images))
+
+
+def test_memory_is_reused_only_once_nothing_refers_to_it():
+    images = torch.rand(2, 1, 128, 128)
+    with buffers.reusing_memory():
+        first = vectors.difference(images, images / 2)[0]
+        address, corner = first.data_ptr(), first[1, :, 100:].detach()
+        del first
+        second = vectors.difference(images, images)[0]
+        assert torch.equal(corner, images[1, :, 100:] / 2)
+        del corner
+        decoy = torch.empty_like(images)  # which would get the memory, had it been freed
+        assert vectors.difference(images, second)[0].data_ptr() == address != decoy.data_ptr()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from . import native
+from . import buffers, native
 from .dispatch import Job, backend, needs_gradient
 from .padding import Margins, pad
 from .vectors import difference
@@ -63,7 +63,8 @@ def empty_outputs(images: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
     *taps, data, (top, bottom, left, right), _ = arguments
     (count, channels, height, width), (tall, wide) = images.shape, window(taps)
     sides = height + top + bottom - tall + 1, width + left + right - wide + 1
-    return images.new_empty(count, channels, *sides), images.new_empty(0 if data is None else count)
+    out = buffers.empty(images, (count, channels, *sides))
+    return out, images.new_empty(0 if data is None else count)
 
 
 def window(taps: Sequence[Tensor]) -> tuple[int, int]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from . import native
+from . import buffers, native
 from .dispatch import Job
 from .padding import fold, pad
 
@@ -84,7 +84,7 @@ def _locate(responses: Tensor, knots: int) -> tuple[Tensor, Tensor]:
 
 
 def _stage_cpu(image: Tensor, noisy: Tensor, filters: Tensor, tables: Tensor, p: Tensor) -> Any:
-    size, out = filters.shape[-1], image.new_empty(image.shape)
+    size, out = filters.shape[-1], buffers.empty(image, image.shape)
     if size > _LARGEST_FILTER or tables.shape[-1] > _MOST_KNOTS:
         return NotImplemented
     sizes = *image.shape, *tables.shape[1:]

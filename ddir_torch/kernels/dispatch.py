@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.func import debug_unwrap
-from torch.overrides import has_torch_function
+from torch.overrides import has_torch_function_unary
 
 from . import native
 
@@ -70,7 +70,11 @@ class Job:
     ) -> None:
         self.name, self.reference, self.example = name, reference, example
         self._kernels, self._gradient = {"cpp": cpu, "triton": triton}, gradient
-        self._shares_dtype = [p not in own_dtype for p in inspect.signature(reference).parameters]
+        self._tensors = [
+            (position, parameter.name not in own_dtype)
+            for position, parameter in enumerate(inspect.signature(reference).parameters.values())
+            if parameter.annotation in (Tensor, Tensor | None)
+        ]
         self._choices: dict[tuple[str, torch.device, torch.dtype], Choice] = {}
         _LIBRARY.define(name + torch.library.infer_schema(reference, mutates_args=()))
         _LIBRARY.impl(name, self.run, "CompositeExplicitAutograd")
@@ -80,24 +84,27 @@ class Job:
         JOBS[name] = self
 
     def __call__(self, *arguments: Any) -> Any:
+        if torch.compiler.is_compiling():
+            is_transformed = False
+        elif not (is_transformed := _is_transform_active()) and self._is_ready_on_cpu(arguments):
+            # The dispatcher costs as much as a small CPU kernel, so it is skipped if nobody looks.
+            return self._run_kernel(arguments)
         tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
-        if needs_gradient(*tensors):
-            # A gradient that comes from the reference would have to run it anyway.
-            is_registered = self._gradient is not None and not _is_transformed(tensors)
-            return (self.op if is_registered else self.reference)(*arguments)
-        if _is_transformed(tensors):
-            return self.reference(*arguments)
-        # The dispatcher costs as much as a small CPU kernel, so it is passed by if nobody looks.
-        return (self.run if _is_unobserved(tensors) else self.op)(*arguments)
+        # A gradient that comes from the reference would have to run it anyway.
+        is_plain = is_transformed or (self._gradient is None and needs_gradient(*tensors))
+        return (self.reference if is_plain or _any_wrapped(tensors) else self.op)(*arguments)
 
     def run(self, *arguments: Any) -> Any:
         """The registered operation's body: the chosen kernel where it applies, or the reference."""
+        ready = self.prepared(arguments)
+        return self.run_reference(arguments) if ready is None else self._run_kernel(ready)
+
+    def _run_kernel(self, arguments: Sequence[Any]) -> Any:
         device, dtype = arguments[0].device, arguments[0].dtype
-        ready = self.prepared(arguments, device, dtype)
-        if ready is None or (kernel := self.choice(device, dtype).kernel) is None:
+        if (kernel := self.choice(device, dtype).kernel) is None:
             return self.run_reference(arguments)
         try:
-            out = kernel(*ready)
+            out = kernel(*arguments)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # other arguments than the example's may need another build
@@ -105,11 +112,28 @@ class Job:
             self._choices[backend(device), device, dtype] = self._give_up(device, error)
         return self.run_reference(arguments) if out is NotImplemented else out
 
+    def _is_ready_on_cpu(self, arguments: tuple[Any, ...]) -> bool:
+        dtype, is_recording = arguments[0].dtype, torch.is_grad_enabled()
+        for position, shares_dtype in self._tensors:
+            x = arguments[position]
+            if x is not None and not (
+                type(x) is Tensor
+                and x.is_cpu
+                and (x.dtype is dtype or not shares_dtype)
+                and not (is_recording and x.requires_grad)
+                and debug_unwrap(x) is x
+                and x.is_contiguous()
+                and not x.is_neg()
+                and x.numel()
+            ):
+                return False
+        return dtype in DTYPES and not has_torch_function_unary(arguments[0])
+
     def has_kernel_for(self, tensor: Tensor) -> bool:
         """Whether a kernel is in use on this tensor's device and dtype."""
         if torch.compiler.is_compiling() or type(tensor) not in (Tensor, torch.nn.Parameter):
             return False
-        if tensor.dtype not in DTYPES or _is_transformed([tensor]):
+        if tensor.dtype not in DTYPES or _is_transform_active():
             return False
         return self.choice(tensor.device, tensor.dtype).kernel is not None
 
@@ -136,26 +160,17 @@ class Job:
 
         return self.example(random)
 
-    def prepared(
-        self, arguments: tuple[Any, ...], device: torch.device, dtype: torch.dtype
-    ) -> list[Any] | None:
+    def prepared(self, arguments: Sequence[Any]) -> list[Any] | None:
         """The arguments as kernels take them, or None if they cannot."""
-        if dtype not in DTYPES:
-            return None
-        ready = []
-        for argument, shares_dtype in zip(arguments, self._shares_dtype, strict=True):
-            if isinstance(argument, Tensor):
-                is_alike = argument.device == device and (
-                    argument.dtype is dtype or not shares_dtype
-                )
-                if not (is_alike and argument.numel()):
+        ready, device, dtype = list(arguments), arguments[0].device, arguments[0].dtype
+        for position, shares_dtype in self._tensors:
+            if (x := arguments[position]) is not None:
+                if x.device != device or (shares_dtype and x.dtype is not dtype) or not x.numel():
                     return None
-                if argument.is_neg() or not argument.is_contiguous():
-                    argument = argument.resolve_neg().contiguous()
-            ready.append(argument)
-        return ready
+                ready[position] = x.resolve_neg().contiguous()
+        return ready if dtype in DTYPES else None
 
-    def run_reference(self, arguments: tuple[Any, ...]) -> Any:
+    def run_reference(self, arguments: Sequence[Any]) -> Any:
         out = self.reference(*arguments)
         return out.contiguous() if isinstance(out, Tensor) else tuple(x.contiguous() for x in out)
 
@@ -177,7 +192,7 @@ class Job:
 
     def _check(self, kernel: Function, device: torch.device, dtype: torch.dtype) -> float:
         """The largest relative error. The reference runs on the CPU, where TF32 cannot blur it."""
-        found = kernel(*self.prepared(self.example_on(device, dtype), device, dtype) or ())
+        found = kernel(*self.prepared(self.example_on(device, dtype)) or ())
         with using("torch"):
             expected = self.reference(*self.example_on(torch.device("cpu"), dtype))
         errors = [0.0]
@@ -267,18 +282,14 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
     ctx.constants = [None if isinstance(x, Tensor) else x for x in inputs]
 
 
-def _is_transformed(tensors: list[Tensor]) -> bool:
+def _is_transform_active() -> bool:
     """Whether torch must see each operation: under torch.func, forward-mode autograd or tracing."""
-    if torch.compiler.is_compiling():
-        return False
-    for tensor in tensors:
-        if debug_unwrap(tensor) is not tensor or unpack_dual(tensor).tangent is not None:
-            return True
-    new = torch.empty(0)  # torch.func.grad wraps even this, and so would a kernel's outputs
-    return debug_unwrap(new) is not new or torch.jit.is_tracing()
+    seen = torch.empty(0)  # torch.func.grad wraps even this, and so it would a kernel's outputs
+    return (
+        debug_unwrap(seen) is not seen or unpack_dual(seen)[0] is not seen or torch.jit.is_tracing()
+    )
 
 
-def _is_unobserved(tensors: list[Tensor]) -> bool:
-    if torch.compiler.is_compiling() or has_torch_function(tensors):
-        return False
-    return all(type(tensor) is Tensor and tensor.is_cpu for tensor in tensors)
+def _any_wrapped(tensors: list[Tensor]) -> bool:
+    """torch.func's wrappers have no memory of their own, and can outlive their transform."""
+    return not torch.compiler.is_compiling() and any(debug_unwrap(x) is not x for x in tensors)

@@ -65,8 +65,8 @@ def elementwise(function: Function) -> Function:
         shape = formula.shape(arguments)
         if (flat := formula.laid_out(arguments, shape)) is None:
             return NotImplemented
-        program = traced(tuple([x is None for x in arguments]))
-        return packed(backend(program, flat, shape))
+        results = backend(traced(tuple([x is None for x in arguments])), flat, shape)
+        return results[0] if is_single else tuple(results)
 
     reference.__signature__ = signature.replace(  # type: ignore[attr-defined]
         parameters=[p.replace(annotation=_plain(p.annotation)) for p in parameters],

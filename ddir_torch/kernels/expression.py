@@ -1,5 +1,6 @@
 """A formula traced into lines, and how C++ and Triton spell each. See elementwise.py."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partialmethod
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from . import buffers
 
 SAMPLES, SCALARS, FLAGS, COUNTS, SUMS, NUMBER = (
     "samples",
@@ -67,7 +70,9 @@ class Formula(NamedTuple):
 
     def empty_outputs(self, like: Tensor, shape: tuple[int, ...]) -> list[Tensor]:
         return [
-            like.new_empty(shape if kind == SAMPLES else shape[0], dtype=_DTYPES.get(kind))
+            buffers.empty(like, shape)
+            if kind == SAMPLES
+            else like.new_empty(shape[0], dtype=_DTYPES.get(kind))
             for kind in self.outputs
         ]
 
@@ -76,19 +81,25 @@ class Formula(NamedTuple):
 
         None if they are not of their kinds.
         """
-        flat, count = [], shape[0]
+        flat: list[Any] = []
+        count, size = shape[0], math.prod(shape[1:])
         for x, kind in zip(arguments, self.inputs, strict=True):
             if x is None:
                 continue
             if kind == NUMBER:
                 flat.append(float(x))
-                continue
-            if kind == SAMPLES and x.shape != shape and x.shape != (1, *shape[1:]):
-                x = x.expand(shape).contiguous()
-            rows = x.shape[0] if kind == SAMPLES else x.numel()
-            if rows not in (1, count) or (kind in _DTYPES and x.dtype is not _DTYPES[kind]):
-                return None
-            flat += x, 0 if rows == 1 else x.numel() // count
+            elif kind != SAMPLES:
+                if (rows := x.numel()) not in (1, count) or (
+                    kind != SCALARS and x.dtype is not _DTYPES[kind]
+                ):
+                    return None
+                flat += x, int(rows > 1)
+            elif x.shape == shape:
+                flat += x, size
+            elif x.shape == (1, *shape[1:]):
+                flat += x, 0
+            else:
+                flat += x.expand(shape).contiguous(), size
         return flat
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import native
+from . import buffers, native
 from .dispatch import Job
 from .padding import pad
 from .vectors import difference
@@ -25,7 +25,7 @@ def _reference(planes: Tensor, size: int) -> Tensor:
 def _cpu(planes: Tensor, size: int) -> Any:
     if size != 3 or planes.shape[-1] <= _WIDEST_VECTOR:
         return NotImplemented
-    out = planes.new_empty(planes.shape)
+    out = buffers.empty(planes, planes.shape)
     native.call("median", "median3", planes, out, None, 1, *planes.shape)
     return out
 
@@ -48,7 +48,7 @@ def _removed_reference(images: Tensor, size: int) -> tuple[Tensor, Tensor]:
 def _removed_cpu(images: Tensor, size: int) -> Any:
     if size != 3 or images.shape[-1] <= _WIDEST_VECTOR:
         return NotImplemented
-    out, squares = images.new_empty(images.shape), images.new_empty(count := images.shape[0])
+    out, squares = buffers.empty(images, images.shape), images.new_empty(count := images.shape[0])
     sizes = count, images.shape[1:-2].numel(), *images.shape[-2:]
     native.call("median", "median3", images, out, squares, *sizes)
     return out, squares

@@ -25,6 +25,7 @@ Constants = tuple[tuple[str, int], ...]
 
 _SOURCES = Path(__file__).parent
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
+_NUMBERS = {int, float, bool, type(None)}
 _FLAGS = [
     *("-std=c++17", "-O2", "-shared", "-fPIC"),
     *("-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing"),
@@ -34,14 +35,6 @@ _NATIVE = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mc
 
 class BuildError(OSError):
     """There is no compiler, or it failed."""
-
-
-def keep_freed_memory() -> None:
-    """Spare each step the page faults of fresh memory, which can double its time.
-
-    glibc gives freed blocks back to the system unless it has seen a larger one freed.
-    """
-    torch.empty(2**25 - 2**14, dtype=torch.uint8)
 
 
 def call(source: str, function: str, *arguments: Tensor | float | None, **constants: int) -> None:
@@ -59,7 +52,7 @@ def run(library: ctypes.CDLL, function: str, arguments: Sequence[Any]) -> None:
     if kernel.argtypes is None:
         types = [ctypes.c_double if isinstance(x, float) else ctypes.c_int64 for x in arguments]
         kernel.argtypes, kernel.restype = [*types, ctypes.c_int], None
-    values = [x.data_ptr() if isinstance(x, Tensor) else x or 0 for x in arguments]
+    values = [(x or 0) if type(x) in _NUMBERS else x.data_ptr() for x in arguments]
     kernel(*values, torch.get_num_threads())
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from . import native
+from . import buffers, native
 from .dispatch import Job
 
 
@@ -44,7 +44,8 @@ def _reference(
 def _empty(
     planes: Tensor, weights: Tensor, iterations: int, dual: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    return planes.new_empty(planes.shape), planes.new_empty(0 if dual is None else dual.shape)
+    last = buffers.empty(planes, (0,) if dual is None else dual.shape)
+    return buffers.empty(planes, planes.shape), last
 
 
 def _cpu(

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..kernels.buffers import reusing_memory
 from ..kernels.elementwise import Counts, Samples, Scalars, elementwise
 from ..operators.selection import Selection
 from .method import Method, State
 from .problem import Problem
 from .result import RUNNING, Status
 
-# A CPU solves this many pixels at a time, so that a step's images stay in its cache.
-_CPU_BLOCK_PIXELS = 2**19
+# A CPU solves this many pixels at a time, a balance of its cache against the cost of Python.
+_CPU_BLOCK_PIXELS = 2**20
 
 
 class Outcome(NamedTuple):
@@ -46,6 +47,7 @@ class Loop:
     observers: Sequence[Observer]
     in_lockstep: bool  # whether a callback or the operator needs every problem at every step
 
+    @reusing_memory()
     def run(self, problem: Problem, images: Tensor, everything: Selection) -> Outcome:
         outcome = Outcome(
             torch.empty_like(images, memory_format=torch.contiguous_format),

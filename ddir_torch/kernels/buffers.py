@@ -1,0 +1,51 @@
+"""Reuse the memory of the CPU kernels' outputs from step to step, as torch does on a GPU.
+
+The C library gives freed images back to the system, and the page faults of getting them again can
+take a third of a step. Retuning it would change the caller's whole process.
+"""
+
+import math
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Smaller blocks are reused anyway, and keeping larger ones would raise the peak of memory.
+_LEAST_BYTES, _MOST_BYTES = 2**16, 2**25
+
+# For each dtype, arrays, each with the view of it that is lent out.
+_pools: ContextVar[dict[torch.dtype, list[Any]] | None] = ContextVar("pools", default=None)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    token = _pools.set({})
+    try:
+        yield
+    finally:
+        _pools.reset(token)
+
+
+def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """As `like.new_empty(shape)`."""
+    pools = _pools.get() if type(like) is Tensor and like.is_cpu else None
+    if (
+        pools is None
+        or not _LEAST_BYTES <= (size := math.prod(shape)) * like.itemsize <= _MOST_BYTES
+    ):
+        return like.new_empty(shape)
+    pool = pools.setdefault(like.dtype, [])
+    # A view lives as long as any tensor uses its memory. The latest is likeliest to be cached.
+    for position, (array, lent) in enumerate(pool):
+        if size <= array.size <= 2 * size and lent() is None:
+            del pool[position]
+            break
+    else:
+        array = like.new_empty(size).numpy()
+    view = array[:size].reshape(shape)
+    pool.insert(0, (array, weakref.ref(view)))
+    return torch.from_numpy(view)
