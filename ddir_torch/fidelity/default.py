@@ -2,9 +2,10 @@
 
 from .base import DataFidelity
 from .clipping import Clipping
+from .detector import DetectorFaults
 from .gaussian import ShadedNoise
 
 
 def default_fidelity() -> DataFidelity:
     """Each term looks for its own signs in the data, and changes nothing where it finds none."""
-    return ShadedNoise() + Clipping()
+    return DetectorFaults() + ShadedNoise() + Clipping()
