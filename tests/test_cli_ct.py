@@ -13,7 +13,8 @@ from skimage.data import shepp_logan_phantom
 from skimage.transform import iradon, radon, resize
 
 from ddir_torch.cli import main
-from ddir_torch.io import exchange
+from ddir_torch.io.scans import open_scan, scan
+from ddir_torch.preparation.sinograms import from_counts
 
 ANGLES = np.arange(0, 180.0, 4)
 PHANTOM = resize(shepp_logan_phantom(), (48, 48), anti_aliasing=True)
@@ -28,6 +29,11 @@ def ct(*arguments):
 
 def record_of(output):
     return json.loads(Path(f"{output}.ddir-report.jsonl").read_text())
+
+
+def line_integrals(path, rows):
+    found = open_scan(Path(path)).read(rows)
+    return np.stack([from_counts(r.views, r.flats.mean(0), r.darks.mean(0)).values for r in found])
 
 
 def error(image, truth=SLICES):
@@ -96,11 +102,10 @@ def test_squared_data(method):
 @pytest.mark.parametrize(("units", "axes"), [("degrees", "theta:y:x"), ("rad", "y:theta:x")])
 def test_raw_scans_are_corrected_and_read_in_blocks(monkeypatch, units, axes):
     write_scan("a.h5", units, axes)
-    monkeypatch.setattr(exchange, "_BYTES_PER_READ", 2 * 45 * 68 * 2)
-    np.testing.assert_allclose(exchange.read_header(Path("a.h5"), True).angles, ANGLES)
+    monkeypatch.setattr(scan, "_BYTES_PER_READ", 2 * (45 + 22) * 68 * 2)
+    np.testing.assert_allclose(open_scan(Path("a.h5")).angles, ANGLES)
     for rows in ([0, 1, 2], [0, 2]):
-        sinograms = np.stack(list(exchange.read_sinograms(Path("a.h5"), rows)))
-        assert error(sinograms, CLEAN[rows]) < 0.02
+        assert error(line_integrals("a.h5", rows), CLEAN[rows]) < 0.02
 
 
 def test_zeros_dead_cells_and_bad_flats_are_masked_and_counted(capsys):
@@ -173,10 +178,9 @@ def test_bad_geometry_is_refused_with_its_numbers(capsys, sinogram, options, mes
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda f: f.pop("data_white"), r"no /exchange/data_white.*data \(45, 3, 68\)"),
-        (lambda f: f.pop("theta"), "no /exchange/theta.*--angles"),
+        (lambda f: f.pop("data"), r"no projections in /exchange/data.*data_dark \(2, 3, 68\)"),
         (lambda f: f.update(theta=ANGLES[1:]), "45 projections.*44 angles"),
-        (lambda f: f.update(data_dark=np.zeros((2, 3, 60))), "3×60 but /exchange/data has 3×68"),
+        (lambda f: f.update(data_dark=np.zeros((2, 3, 60))), "3×60 but its projections are 3×68"),
         (lambda f: f.update(data_dark=f["data_white"], data_white=f["data_dark"]), "swapped"),
     ],
 )
@@ -214,6 +218,6 @@ def test_the_tooth(data_folder):
         image = ndimage.gaussian_filter(iradon(moved.T, angles, 400), 1)
         return -image[image < 0].sum()
 
-    [sinogram], angles = exchange.read_sinograms(scan, [0]), exchange.read_header(scan, True).angles
+    [sinogram], angles = line_integrals(scan, [0]), open_scan(scan).angles
     sharpest = min(np.arange(293, 299.1, 0.5), key=negative_mass)
     assert record_of("ours.npy")["geometry"]["center"] == pytest.approx(sharpest, abs=1)

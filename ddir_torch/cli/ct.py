@@ -1,6 +1,8 @@
 """`ddir ct`."""
 
+import functools
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -10,38 +12,76 @@ from ddir_torch.io import MAX_PIXELS
 
 Method = StrEnum("Method", ["preconditioned", "ddir", "fbp"])
 
+_of_data = functools.partial(Option, rich_help_panel="Data")
+_of_geometry = functools.partial(Option, rich_help_panel="Geometry")
+_of_method = functools.partial(Option, rich_help_panel=options.METHOD)
+
 
 def ct(
     inputs: options.Inputs,
     output: options.Output,
+    slices: Annotated[
+        str | None, Option(metavar="A:B", help="Only the slices from A up to B, for a preview.")
+    ] = None,
+    every: Annotated[int, Option(metavar="N", help="Use every N-th projection.")] = 1,
+    size: Annotated[
+        int | None, Option(help="The slices' side in pixels. [default: the field of view]")
+    ] = None,
+    flats: Annotated[
+        list[Path] | None,
+        _of_data(metavar="F", help="Open-beam pictures: a file or a folder. May be repeated."),
+    ] = None,
+    darks: Annotated[
+        list[Path] | None, _of_data(metavar="F", help="Pictures without the beam, likewise.")
+    ] = None,
+    counts: Annotated[
+        bool | None,
+        _of_data("--counts/--line-integrals", help="What the values are. [default: recognised]"),
+    ] = None,
+    projections: Annotated[
+        bool | None,
+        _of_data(
+            "--projections/--sinograms",
+            help="What the pages are. [default: projections if they have the flats' size]",
+        ),
+    ] = None,
     angles: Annotated[
         str | None,
-        Option(
+        _of_geometry(
             metavar="FILE|START:STOP[:COUNT]",
             help="Degrees: a list in a text or .npy file, or even steps that leave out STOP. "
-            "[default: an HDF5 scan's own; else 0:180]",
+            "[default: the file's own; else half a turn or a full one, as recognised]",
         ),
     ] = None,
     center: Annotated[
         float | None,
-        Option(help="The rotation axis, in detector cells from 0. [default: found in each scan]"),
+        _of_geometry(help="The rotation axis, in cells from 0. [default: found in each scan]"),
     ] = None,
-    every: Annotated[int, Option(metavar="N", help="Use every N-th projection.")] = 1,
-    size: Annotated[
-        int | None, Option(help="The slices' side in pixels. [default: the detector's width]")
+    source_distance: Annotated[
+        float | None, _of_geometry(help="From the axis to the source of a fan or cone beam.")
     ] = None,
+    detector_distance: Annotated[
+        float | None, _of_geometry(help="From the axis to its flat detector.")
+    ] = None,
+    cell_size: Annotated[
+        float | None,
+        _of_geometry(help="On the detector, in the distances' unit; the output states it as mm."),
+    ] = None,
+    cone: Annotated[
+        bool, _of_geometry("--cone", help="The slices are the rows of a cone beam's detector.")
+    ] = False,
     squared: Annotated[
-        bool, Option("--squared", help="The data are squared line integrals (phase retrieval).")
+        bool, _of_data("--squared", help="The data are squared line integrals (phase retrieval).")
     ] = False,
     noise_std: Annotated[
         float | None,
-        Option(
+        _of_data(
             help="The noise's standard deviation in the sinogram's own values; for a raw scan, "
             "after the logarithm. [default: estimated for each slice]"
         ),
     ] = None,
     method: Annotated[
-        Method, Option(help="ddir is the published algorithm; fbp is filtered back-projection.")
+        Method, _of_method(help="ddir is the published algorithm; fbp is filtered back-projection.")
     ] = Method.preconditioned,
     sharpness: options.Sharpness = None,
     denoiser: options.Denoiser = None,
@@ -53,17 +93,32 @@ def ct(
     max_pixels: options.MaxPixels = MAX_PIXELS,
     overwrite: options.Overwrite = False,
     plot: options.Plot = False,
+    strict: options.Strict = False,
 ) -> None:
-    """Reconstruct parallel-beam CT scans.
+    """Reconstruct CT scans from a parallel, fan or cone beam.
 
-    An input is a TIFF or .npy file of sinograms, shaped (slices, angles, cells) or (angles, cells),
-    or a raw Data Exchange HDF5 scan. The slices are written as float32. Run the same command again
-    to resume.
+    An input is an NXtomo or Data Exchange scan, a folder or stack of projections with --flats, or
+    sinograms in a TIFF, .npy or .mat file, shaped (slices, angles, cells) or (angles, cells). The
+    slices are written as float32. Run the same command again to resume.
     """
     from ddir_torch.batch import Tomography
 
     task = Tomography(
-        angles=angles, center=center, every=every, size=size, squared=squared, fbp=method == "fbp"
+        angles=angles,
+        center=center,
+        every=every,
+        size=size,
+        squared=squared,
+        fbp=method == "fbp",
+        flats=flats or None,
+        darks=darks or None,
+        counts=counts,
+        projections=projections,
+        slices=slices,
+        source_distance=source_distance,
+        detector_distance=detector_distance,
+        cell_size=cell_size,
+        cone=cone,
     )
     options.run_files(
         inputs,
@@ -80,4 +135,5 @@ def ct(
         max_pixels=max_pixels,
         overwrite=overwrite,
         plot=plot,
+        strict=strict,
     )
