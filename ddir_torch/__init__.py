@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from .denoisers.tnrd import TNRD
     from .denoisers.total_variation import TotalVariation
     from .experiments import sweep
+    from .fidelity.bad_pixels import BadPixels
     from .fidelity.base import DataFidelity
     from .fidelity.gaussian import GaussianNoise
     from .fidelity.measurement import Measurement
     from .fidelity.noise import estimate_noise
+    from .fidelity.photons import PoissonGaussian
     from .metrics import add_noise, psnr, relative_error, ssim
     from .operators.adjoint_check import check_adjoint
     from .operators.base import LinearOperator, Operator
@@ -42,10 +44,12 @@ _EXPORTS = {
     "denoisers.prior": ["Prior"],
     "denoisers.tnrd": ["TNRD"],
     "denoisers.total_variation": ["TotalVariation"],
+    "fidelity.bad_pixels": ["BadPixels"],
     "fidelity.base": ["DataFidelity"],
     "fidelity.gaussian": ["GaussianNoise"],
     "fidelity.measurement": ["Measurement"],
     "fidelity.noise": ["estimate_noise"],
+    "fidelity.photons": ["PoissonGaussian"],
     "metrics": ["add_noise", "psnr", "relative_error", "ssim"],
     "operators.adjoint_check": ["check_adjoint"],
     "operators.base": ["LinearOperator", "Operator"],
@@ -73,6 +77,7 @@ _MODULES = {name: module for module, names in _EXPORTS.items() for name in names
 __all__ = [
     "DDIR",
     "TNRD",
+    "BadPixels",
     "Blur",
     "ConeBeam",
     "DataFidelity",
@@ -90,6 +95,7 @@ __all__ = [
     "Method",
     "Operator",
     "PnP",
+    "PoissonGaussian",
     "PreconditionedDDIR",
     "Prior",
     "Problem",

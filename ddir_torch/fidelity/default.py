@@ -1,11 +1,16 @@
 """The fidelity that the default method uses unless it is given one."""
 
+from .bad_pixels import BadPixels
 from .base import DataFidelity
 from .clipping import Clipping
 from .detector import DetectorFaults
 from .gaussian import ShadedNoise
+from .photons import PhotonsOr
 
 
-def default_fidelity() -> DataFidelity:
-    """Each term looks for its own signs in the data, and changes nothing where it finds none."""
-    return DetectorFaults() + ShadedNoise() + Clipping()
+def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
+    """Each term looks for its own signs in the data, and changes nothing where it finds none.
+
+    `noise` takes the place of the term that reads the sensor's noise.
+    """
+    return DetectorFaults() + BadPixels() + (noise or PhotonsOr(ShadedNoise())) + Clipping()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..kernels.vectors import dot
 from ..operators.base import Operator
+from .photon_transfer import NoiseLine
 
 Holder = TypeVar("Holder")
 
@@ -39,6 +40,7 @@ class Measurement:
         nuisance: unknowns that are fitted with the image.
         psf: for a blur, a correction of its PSFs (N or 1, C or 1, ...), which replaces them.
         floor: the least value that a pixel of the image can have.
+        photons: how the variance grows with the light, for the problems whose gain is not 0.
         faults: by name, masks of the samples found faulty, which broadcast to the data.
         doubts: for each sentence that names a cause, the problems whose result it may spoil.
     """
@@ -51,6 +53,7 @@ class Measurement:
     nuisance: Nuisance | None = None
     psf: Tensor | None = None
     floor: Tensor | None = None
+    photons: NoiseLine | None = None
     faults: dict[str, Tensor] = field(default_factory=dict)
     doubts: dict[str, Tensor] = field(default_factory=dict)
 
@@ -96,6 +99,7 @@ class Measurement:
 
     def select(self, index: Tensor) -> Self:
         chosen = select_rows(self, index)
+        chosen = replace(chosen, photons=self.photons and select_rows(self.photons, index))
         return replace(chosen, nuisance=self.nuisance and select_rows(self.nuisance, index))
 
 

@@ -27,10 +27,12 @@ class Operator(nn.Module):
     Attributes:
         spatial_ndim: the axes of an image after its channels, and of its data: 3 for a volume.
         view_axis: the axis of the data along which the angle changes, if it is a sinogram.
+        voxel_size: of a volume, as (z, y, x) in any one unit, if it is known.
     """
 
     spatial_ndim: int = 2
     view_axis: int | None = None
+    voxel_size: tuple[float, float, float] | None = None
     _is_linear = False
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
@@ -163,6 +165,7 @@ class Composition(Operator):
         self.outer, self.inner = outer, inner
         self.spatial_ndim = max(outer.spatial_ndim, inner.spatial_ndim)
         self.view_axis = inner.view_axis if outer.view_axis is None else outer.view_axis
+        self.voxel_size = inner.voxel_size
 
     def forward(self, images: Tensor) -> Tensor:
         return self.outer(self.inner(images))

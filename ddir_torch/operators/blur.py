@@ -49,16 +49,31 @@ class Blur(LinearOperator):
             "mirror"), "circular", "zeros", or "open": more of the scene, unknown. The open blur
             maps (H + h − 1, W + w − 1) to (H, W), and `reconstruct` returns the middle (H, W).
         ndim: 3 blurs volumes (..., C, D, H, W), with a PSF (d, h, w) or (..., C, d, h, w).
+        voxel_size: (z, y, x) in any one unit. It tells the prior how far apart the planes lie.
     """
 
     psf: Tensor
 
-    def __init__(self, psf: Tensor | ArrayLike, boundary: str = "symmetric", ndim: int = 2) -> None:
+    def __init__(
+        self,
+        psf: Tensor | ArrayLike,
+        boundary: str = "symmetric",
+        ndim: int = 2,
+        voxel_size: tuple[float, float, float] | None = None,
+    ) -> None:
         super().__init__()
         if boundary not in BOUNDARIES:
             raise ValueError(f"boundary must be one of {', '.join(BOUNDARIES)}, not {boundary!r}")
         if ndim not in (2, 3):
             raise ValueError(f"ndim must be 2 for pictures or 3 for volumes, not {ndim!r}")
+        if voxel_size is not None:
+            if ndim != 3 or len(voxel_size) != 3:
+                raise ValueError(
+                    f"voxel_size is (z, y, x) and needs ndim=3, not {voxel_size} with ndim={ndim}"
+                )
+            for length in voxel_size:
+                check_positive("voxel_size", length)
+            self.voxel_size = voxel_size
         values = as_real_tensor("psf", psf)
         if values.ndim < ndim or not values.numel():
             axes = axis_names(ndim).lower()

@@ -48,7 +48,14 @@ class Loop:
     in_lockstep: bool  # whether a callback or the operator needs every problem at every step
 
     @reusing_memory()
-    def run(self, problem: Problem, images: Tensor, everything: Selection) -> Outcome:
+    def run(
+        self,
+        problem: Problem,
+        images: Tensor,
+        everything: Selection,
+        shares: Sequence[tuple[Method, Tensor]] | None = None,
+    ) -> Outcome:
+        """`shares` gives other methods for the problems at some indices, and covers them all."""
         outcome = Outcome(
             torch.empty_like(images, memory_format=torch.contiguous_format),
             torch.empty_like(problem.delta),
@@ -58,13 +65,14 @@ class Loop:
         size = len(images)
         if images.is_cpu and not self.in_lockstep:
             size = max(_CPU_BLOCK_PIXELS // images[0].numel(), problem.operator._least_block())
-        cuts = list(range(size, len(images) - size // 2, size))  # a short rest joins the last block
-        for block in everything.index.tensor_split(cuts):
-            for index, finished in self._solve(
-                problem, images[block], replace(everything, index=block)
-            ):
-                for whole, part in zip(outcome, finished, strict=True):
-                    whole[index] = part
+        for method, rows in shares or [(self.method, everything.index)]:
+            loop = replace(self, method=method)
+            cuts = list(range(size, len(rows) - size // 2, size))  # a short rest joins the last
+            for block in rows.tensor_split(cuts):
+                selection = replace(everything, index=block)
+                for index, finished in loop._solve(problem, images[block], selection):
+                    for whole, part in zip(outcome, finished, strict=True):
+                        whole[index] = part
         return outcome
 
     def _solve(

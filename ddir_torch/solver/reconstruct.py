@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count, check_images
+from ..denoisers.default import ShippedPrior
 from ..denoisers.foreign import Denoiser, as_prior
 from ..denoisers.prior import Prior
+from ..denoisers.volume import VolumePrior
 from ..fidelity.base import DataFidelity, Estimate
 from ..fidelity.gaussian import GaussianNoise
 from ..fidelity.measurement import Measurement
@@ -17,6 +19,7 @@ from ..kernels.vectors import root
 from ..operators.base import Map, Operator, as_operator
 from ..operators.selection import Selection
 from . import arguments
+from .guided_lucy import share_out
 from .loop import Loop, Observer
 from .method import Method
 from .observers import HistoryRecorder, progress_bar, reporting_to
@@ -95,6 +98,8 @@ def reconstruct(
         batch = everything.batch
         images = arguments.first_images(model, given.data.view(data.shape), initial, everything)
         prior = as_prior(method.default_denoiser(images) if denoiser is None else denoiser, images)
+        if denoiser is None and ndim == 3 and isinstance(prior, ShippedPrior):
+            prior = VolumePrior(prior, model.voxel_size)
         bound, needs_level = (
             model._bind(images, everything),
             method._needs_delta or prior.needs_sigma,
@@ -126,7 +131,9 @@ def reconstruct(
 
         in_lockstep = callback is not None or not all(everything.treats_alike.values())
         loop = Loop(method, limit, iterations is None, observers, in_lockstep)
-        outcome = loop.run(problem, images, everything)
+        is_free = denoiser is None and initial is None
+        shares = share_out(method, bound, measurement, everything.index) if is_free else None
+        outcome = loop.run(problem, images, everything, shares)
         with torch.no_grad():
             final = Estimate(measurement.corrected(bound, images), outcome.image)
             reviewed = fidelity.review(measurement, final)

@@ -1,13 +1,19 @@
 """The baseline of microscopy and astronomy."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import torch
 from torch import Tensor
 
 from ..checks import check_count, check_images
 from ..kernels.precision import full_precision
+from ..kernels.vectors import each
 from ..operators.base import LinearOperator
+from ..operators.selection import Selection, as_batch
 
 _UNSEEN = 1e-5  # of the light that reaches the data; below it, an FFT's rounding takes over
+_DARKEST = 1e-7  # of a sample: the least prediction that it is divided by
 
 
 def richardson_lucy(operator: LinearOperator, data: Tensor, iterations: int) -> Tensor:
@@ -24,21 +30,32 @@ def richardson_lucy(operator: LinearOperator, data: Tensor, iterations: int) -> 
             f"richardson_lucy needs a LinearOperator, not {type(operator).__name__}; for a PSF, "
             "pass Blur(psf), and for other operators use reconstruct"
         )
-    check_images("data", data)
+    check_images("data", data, spatial_ndim=operator.spatial_ndim)
     check_count("iterations", iterations)
     if not data.numel():
         raise ValueError(f"data of shape {tuple(data.shape)} holds no problem")
     if not data.isfinite().all():
         raise ValueError("data holds NaN or infinity, which each step would spread; fill them in")
-    counts = data.to(torch.promote_types(data.dtype, torch.float32)).clamp(min=0)
     with full_precision(data.device):
-        seen = operator.adjoint(torch.ones_like(counts))
-        if seen.min() < -_UNSEEN * seen.max():
-            raise ValueError("richardson_lucy needs an operator with no negative entry")
-        scale = torch.where(seen > _UNSEEN * seen.max(), 1 / seen, 0)
-        image = torch.ones_like(seen)
-        least = (1e-7 * counts).clamp(min=torch.finfo(counts.dtype).tiny)
-        for _ in range(iterations):
-            predicted = torch.maximum(operator(image), least)
-            image = image * scale * operator.adjoint(counts / predicted).clamp(min=0)
-    return operator._frame(image).to(data.dtype)
+        return next(islice(iterates(operator, data), iterations - 1, None)).to(data.dtype)
+
+
+def iterates(operator: LinearOperator, data: Tensor) -> Iterator[Tensor]:
+    """The image after each step, without end."""
+    ndim = operator.spatial_ndim
+    everything = Selection.all_of(data, ndim)
+    data = data.to(torch.promote_types(data.dtype, torch.float32))
+    counts, image = as_batch(data, ndim).clamp(min=0), as_batch(operator.initial_guess(data), ndim)
+    forward, adjoint = operator._bind(image, everything)._linearize(image)
+    seen = adjoint(torch.ones_like(counts))
+    unseen = _UNSEEN * each(seen.flatten(1).amax(1), seen)
+    if (seen < -unseen).any():
+        raise ValueError("richardson_lucy needs an operator with no negative entry")
+    scale, image = torch.where(seen > unseen, 1 / seen, 0), torch.ones_like(seen)
+    least = (_DARKEST * counts).clamp(min=torch.finfo(counts.dtype).tiny)
+    while True:
+        image = image * scale * adjoint(counts / forward(image).maximum(least)).clamp(min=0)
+        # Subnormal numbers would slow a CPU tenfold.
+        image = image * (image > _DARKEST**3 * each(counts.flatten(1).amax(1), image))
+        framed = operator._frame(image)
+        yield framed.reshape(*everything.batch, *framed.shape[1 + (data.ndim == ndim) :])

@@ -1,0 +1,90 @@
+"""Hot and dead pixels and cosmic rays: what no blurred scene can produce."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..denoisers.median import Median
+from ..kernels.padding import pad
+from ..operators.base import Operator
+from .base import DataFidelity
+from .measurement import Measurement, select_rows
+from .photon_transfer import NoiseLine, read_transfer
+from .photons import is_plain_blur
+
+_DEVIATIONS = 6  # noise passes it once in 10⁹ samples
+_PHOTONS = 5  # more, since few photons have a longer tail than a Gaussian
+_PSF_MARGIN = 2  # on the contrast of the PSF's own peak
+_LEAST_CONTRAST = 1.5  # a Gaussian of σ = 0.75 has less, so a PSF given too wide harms no star
+_MOST_CONTRAST = 30  # with so sharp a PSF, a star cannot be told from a hot pixel
+
+
+@dataclass(frozen=True)
+class BadPixels(DataFidelity):
+    """Leaves out the samples of a blurred picture that are too sharp to have passed the optics.
+
+    A star lifts its neighbours as the PSF says. A sample is hot if it rises above their median by
+    far more than that allows, and dead if it falls as far below all of them.
+    """
+
+    _line: NoiseLine | None = field(default=None, repr=False)
+
+    @torch.no_grad()
+    def calibrate(
+        self, operator: Operator, measurement: Measurement, guess: Tensor
+    ) -> tuple[DataFidelity, Measurement]:
+        data, psf = measurement.data, operator._psf()
+        if psf is None or not is_plain_blur(operator, data):
+            return self, measurement
+        line = self._line or read_transfer(data, measurement.weights).line
+        usual, contrast = Median()(data), _contrast(psf)
+        noise = _DEVIATIONS * line.variance(usual).sqrt() + _PHOTONS * line.gain
+        is_odd = ((data - usual).abs() > noise) & (contrast < _MOST_CONTRAST)
+        if measurement.weights is not None:
+            is_odd &= measurement.weights > 0
+        if not is_odd.any():
+            return BadPixels(line), measurement
+
+        excess, rise = _peaks(data, usual)
+        is_hot = is_odd & (excess > noise + contrast * rise)
+        near = _lowest(usual)
+        dark = line.background.minimum(near)
+        is_dead = is_odd & (data < dark + (near - dark) / (1 + contrast) ** 2 - noise)
+        is_bad = is_hot | is_dead
+        if not is_bad.any():
+            return BadPixels(line), measurement
+        faults = measurement.faults | {"hot pixels": is_hot, "dead pixels": is_dead}
+        with torch.enable_grad():
+            mended = replace(measurement, data=torch.where(is_bad, usual, data), faults=faults)
+        return BadPixels(line), mended.with_weights(~is_bad)
+
+    @property
+    def summary(self) -> str:
+        return ""
+
+    def _select(self, index: Tensor) -> Self:
+        return type(self)(self._line and select_rows(self._line, index))
+
+
+def _contrast(psf: Tensor) -> Tensor:
+    """The greatest ratio of excess to rise that a real peak may have."""
+    psf = pad(psf, (3, 3, 3, 3), "zeros")
+    (excess, rise), axes = _peaks(psf, Median()(psf)), tuple(range(2, psf.ndim))
+    is_peak = excess >= 0.5 * excess.amax(axes, keepdim=True)
+    own = (excess / rise).where(is_peak, 0).nan_to_num().amax(axes, keepdim=True)
+    return (_PSF_MARGIN * own).clamp(_LEAST_CONTRAST, _MOST_CONTRAST)
+
+
+def _peaks(planes: Tensor, medians: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sample's excess over the medians around it, and their rise over those further out."""
+    highest = -_lowest(-medians)
+    return planes - highest, highest - _lowest(_lowest(medians))
+
+
+def _lowest(planes: Tensor) -> Tensor:
+    """Of 3×3 pixels."""
+    planes = pad(planes, (1, 1, 1, 1), "replicate")
+    rows = planes[..., :-2].minimum(planes[..., 1:-1]).minimum(planes[..., 2:])
+    return rows[..., :-2, :].minimum(rows[..., 1:-1, :]).minimum(rows[..., 2:, :])

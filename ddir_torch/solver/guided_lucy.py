@@ -1,0 +1,146 @@
+"""The default method's form for specimens that are limited by their photons."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..denoisers.specimen import STAGES, SpecimenPrior, specimen_prior
+from ..fidelity.base import Estimate
+from ..fidelity.measurement import Measurement
+from ..fidelity.photons import is_plain_blur
+from ..kernels.vectors import ratio
+from ..operators.base import Operator
+from . import photon_steps
+from .method import Method, State
+from .photon_steps import Camera, Iterate, Scales
+from .preconditioned import PreconditionedDDIR
+from .problem import Problem
+from .result import RUNNING, Status
+
+_TAU = 1.3  # as in the default method
+_SHARPNESS_BASE = 3.0  # the factor on the precision, for one unit of sharpness
+_USUAL_ASPECT = 2.0  # of a voxel whose size is not given
+_MOST_NEGATIVE = 0.1  # of a PSF's sum; a measured PSF's noise stays below it
+_FLUX_RANGE = (0.8, 1.25)  # of the last correction
+
+
+def share_out(
+    method: Method, operator: Operator, measurement: Measurement, index: Tensor
+) -> list[tuple[Method, Tensor]]:
+    """The default method hands over those of the problems at `index` that are blurred photons."""
+    line, psf = measurement.photons, operator._psf()
+    if type(method) is not PreconditionedDDIR or line is None or psf is None:
+        return [(method, index)]
+    if measurement.nuisance is not None or not is_plain_blur(operator, measurement.data):
+        return [(method, index)]
+    taps = psf.flatten(2)
+    is_light = -taps.clamp(max=0).sum(2) < _MOST_NEGATIVE * taps.sum(2)
+    is_suited = (is_light & (line.gain.flatten(1) > 0)).all(1).expand(len(index))
+    shares = (GuidedLucy(method.sharpness), index[is_suited]), (method, index[~is_suited])
+    return [share for share in shares if len(share[1])]
+
+
+@dataclass(frozen=True)
+class GuidedLucy(Method):
+    """Richardson–Lucy with momentum, whose pace and smoothing a learned prior sets at each pixel.
+
+    An update is one of its stages, and after the last nothing changes. A problem has converged if
+    then √misfit ≤ 1.3δ.
+    """
+
+    sharpness: float = 0.0
+
+    max_iterations: ClassVar[int] = STAGES
+    _steps_between_gpu_polls: ClassVar[int] = STAGES
+
+    def init(self, problem: Problem, image: Tensor) -> State:
+        measurement, psf = problem.measurement, problem.operator._psf()
+        assert psf is not None
+        trust = measurement.weights
+        camera, axes = self._camera(problem, image, trust), tuple(range(2, psf.ndim))
+        response = psf.square().sum(axes, keepdim=True).sqrt() / psf.sum(axes, keepdim=True)
+        response = response.detach().expand(*image.shape[:2], *response.shape[2:])
+        size = problem.operator.voxel_size
+        aspect = 1 if psf.ndim == 4 else 2 * size[0] / sum(size[1:]) if size else _USUAL_ASPECT
+        iterate, scales = photon_steps.start(_prior(image), camera, response, aspect)
+        return self._state(problem, camera, iterate, scales, 0)
+
+    def step(self, problem: Problem, state: State, k: int) -> State:
+        if k >= STAGES:
+            return state
+        _, expected, trust, *rest = state.memory
+        count = len(Iterate._fields)
+        iterate, scales = Iterate(*rest[:count]), Scales(*rest[count:])
+        camera = self._camera(problem, state.image, trust)
+        iterate = photon_steps.advance(_prior(expected), camera, scales, iterate, expected, k)
+        return self._state(problem, camera, iterate, scales, k + 1)
+
+    def status(self, problem: Problem, state: State) -> Tensor:
+        is_explained = problem.is_explained(state.misfit, _TAU * 2 ** max(-self.sharpness, 0))
+        verdict = torch.where(is_explained, int(Status.NOISE_LEVEL_REACHED), int(Status.STALLED))
+        return verdict.where(state.memory[0], RUNNING)
+
+    def _camera(self, problem: Problem, image: Tensor, trust: Tensor | None) -> Camera:
+        """With a PSF of sum 1. `trust` holds the weights of all terms but the photons'."""
+        operator, data, line = (
+            problem.operator,
+            problem.measurement.data,
+            problem.measurement.photons,
+        )
+        assert line is not None
+        blur, adjoint = operator._linearize(image)
+        total, boost = _psf_sum(operator), _SHARPNESS_BASE**self.sharpness
+        gain, dark = line.gain / boost, line.dark_variance / boost
+        excess = [wide - side for wide, side in zip(image.shape[2:], data.shape[2:], strict=True)]
+        return Camera(
+            lambda light: blur(light) / total,
+            lambda values: adjoint(values / total),
+            data - line.background,
+            lambda light: (1 if trust is None else trust) / dark.addcmul(gain, light.clamp(min=0)),
+            tuple(n for extra in reversed(excess) for n in (extra // 2, extra - extra // 2)),
+        )
+
+    def _state(
+        self, problem: Problem, camera: Camera, iterate: Iterate, scales: Scales, stage: int
+    ) -> State:
+        measurement, line = problem.measurement, problem.measurement.photons
+        assert line is not None
+        light = iterate.root.square()
+        expected = camera.blur(light)
+        if stage == STAGES:
+            factor = _flux_factor(camera, expected)
+            light, expected = factor * light, factor * expected
+        image = (light + line.background) / _psf_sum(problem.operator)
+        estimate = Estimate(
+            problem.operator, image if problem.bounds is None else image.clamp(*problem.bounds)
+        )
+        if problem.bounds is None:
+            vars(estimate)["predicted"] = expected + line.background
+        now = problem.fidelity.reweight(measurement, estimate)
+        assert now.weights is not None
+        variance = line.variance(estimate.predicted.detach())
+        trust = now.weights * variance / problem.noise_std.view(-1, *[1] * (image.ndim - 1)) ** 2
+        zeros, nothing = torch.zeros_like(problem.delta), image.new_empty(len(image), 0)
+        is_done = torch.full_like(zeros, stage == STAGES, dtype=torch.bool)
+        memory = (is_done, expected, trust, *iterate, *scales)
+        misfit = now.misfit(estimate.predicted)
+        return State(estimate.image, nothing, misfit, zeros, zeros, nothing, memory)
+
+
+def _flux_factor(camera: Camera, expected: Tensor) -> Tensor:
+    """What makes the predicted light add up to the measured light."""
+    axes, weights = tuple(range(2, expected.ndim)), camera.precision(torch.zeros_like(expected))
+    measured, predicted = ((weights * x).sum(axes, keepdim=True) for x in (camera.light, expected))
+    return ratio(measured, predicted, 1.0).clamp(*_FLUX_RANGE)
+
+
+def _psf_sum(operator: Operator) -> Tensor:
+    psf = operator._psf()
+    assert psf is not None
+    return psf.sum(tuple(range(2, psf.ndim)), keepdim=True)
+
+
+def _prior(like: Tensor) -> SpecimenPrior:
+    return specimen_prior(like.ndim - 2, like.device, like.dtype)

@@ -1,0 +1,171 @@
+"""Richardson–Lucy with momentum, steered by a learned prior. The solver and its training share it.
+
+The unknown is the root s of the light u, so u = s² is never negative, and a gradient step in s is
+Richardson–Lucy's step. All that the prior sees is a ratio, so the data's units do not matter.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..denoisers.specimen import ADVICE, MEMORY, SpecimenPrior
+from ..operators.base import Map
+from ..operators.batched import apply_linear
+
+_FAINT = 0.05  # of a sample's noise: light below it counts as none
+_UNSEEN = 1e-3  # of the mean sensitivity
+_RATIO_RANGE = (0.05, 4.0)  # of one step's factor on the light
+# What the prior has seen in training.
+_RESPONSE_RANGE, _USUAL_RESPONSE, _ASPECT_RANGE = (0.01, 0.35), 0.111, (1, 4)
+
+
+class Camera(NamedTuple):
+    """What is known of the measurement. Tensors are (N, C, [D,] H, W)."""
+
+    blur: Map
+    adjoint: Map
+    light: Tensor  # the data above its background
+    precision: Map  # each sample's inverse variance, given the light that is expected there
+    margins: tuple[int, ...]  # of the unknowns around the frame, in the order of `functional.pad`
+
+
+class Scales(NamedTuple):
+    """Fixed at the start. But for `reach`, they cover only the frame."""
+
+    reach: Tensor  # 1 / Gᵀ(precision · light), which makes the step Richardson–Lucy's
+    noise: Tensor  # of the samples that see each unknown
+    glow: Tensor  # their mean light
+    setting: Tensor  # (N, C, 2)
+    response: Tensor  # the norm of the PSF, (N, C, 1, …)
+
+
+class Iterate(NamedTuple):
+    root: Tensor
+    velocity: Tensor
+    pace: Tensor  # the prior's factor on the step: it stops the fit where only noise is left
+    inertia: Tensor  # and on the momentum
+    smoothing: Tensor  # the weight of the Laplacian within a plane
+    axial_smoothing: Tensor
+    memory: Tensor
+
+
+def start(
+    prior: SpecimenPrior, camera: Camera, response: Tensor, aspect: float
+) -> tuple[Iterate, Scales]:
+    """For a PSF of sum 1 and norm `response`. `aspect` is a voxel's depth over its width."""
+    axes = tuple(range(2, camera.light.ndim))
+
+    def lifted(values: Tensor) -> Tensor:
+        least = _UNSEEN * values.mean(axes, keepdim=True) + torch.finfo(values.dtype).tiny
+        return values.clamp(min=0) + least
+
+    dark = camera.precision(torch.zeros_like(camera.light))
+    used = (dark > 0).to(dark.dtype)
+    seen = lifted(camera.adjoint(used))
+    faint = _FAINT * lifted(dark.mean(axes, keepdim=True)).rsqrt()
+    image = (camera.adjoint(used * camera.light) / seen).clamp(min=0) + faint
+    expected = torch.maximum(camera.blur(image), camera.light)
+    precision = camera.precision(expected)
+    reach = 1 / lifted(camera.adjoint(precision * expected))
+    noise = _framed(camera.adjoint(used / lifted(precision).sqrt()) / seen, camera.margins)
+    noise = lifted(noise)
+    width = (response.clamp(*_RESPONSE_RANGE) / _USUAL_RESPONSE).log()
+    setting = torch.stack([width, torch.full_like(width, aspect).clamp(*_ASPECT_RANGE).log()], -1)
+    scales = Scales(
+        reach, noise, _framed(image, camera.margins), setting.flatten(2, -2)[:, :, 0], response
+    )
+    root, still = image.sqrt(), torch.zeros_like(image)
+    memory = root.new_zeros((*noise.shape, MEMORY))
+    return _advised(prior, camera, scales, root, still, still, memory, 0), scales
+
+
+def advance(
+    prior: SpecimenPrior,
+    camera: Camera,
+    scales: Scales,
+    iterate: Iterate,
+    expected: Tensor | None,
+    stage: int,
+) -> Iterate:
+    """A few data steps, then the prior's correction. `expected` is G(u), if known."""
+    root, velocity = iterate.root, iterate.velocity
+    for length, momentum in zip(prior.lengths[stage], prior.momenta[stage], strict=True):
+        expected = camera.blur(root.square()) if expected is None else expected
+        pull = camera.adjoint((camera.light - expected) * camera.precision(expected))
+        factor = (pull * scales.reach + 1).clamp(*_RATIO_RANGE).sqrt()
+        step = (factor - 1) * root * (length * iterate.pace)
+        step = torch.addcmul(step, iterate.smoothing, _curvature(root, (-2, -1)))
+        if prior.ndim == 3:
+            step = torch.addcmul(step, iterate.axial_smoothing, _curvature(root, (-3,)))
+        velocity = torch.addcmul(step, momentum * iterate.inertia, velocity)
+        root, expected = root + velocity, None
+    return _advised(prior, camera, scales, root, velocity, pull, iterate.memory, stage + 1)
+
+
+def _advised(
+    prior: SpecimenPrior,
+    camera: Camera,
+    scales: Scales,
+    root: Tensor,
+    velocity: Tensor,
+    pull: Tensor,
+    memory: Tensor,
+    stage: int,
+) -> Iterate:
+    margins = camera.margins
+    root, velocity = root.abs(), velocity * root.sign()
+    inner = _framed(root, margins)
+    level = _local_mean(inner.square()) + _FAINT * scales.noise
+    unit = level.sqrt()
+    significance = _framed(pull, margins) * scales.noise / scales.response
+    features = (
+        2 * inner / unit - 1.5,
+        4 * functional.softsign(_framed(velocity, margins) / unit),
+        3 * functional.softsign(significance),
+        0.5 * (level / scales.noise).log(),
+        0.5 * (level / (scales.glow + _FAINT * scales.noise)).log(),
+    )
+    seen = torch.cat([torch.stack(features, -1), memory], -1)
+    volumes = seen.view(-1, *(1, *seen.shape[2:])[-4:])
+    out = prior(volumes, scales.setting.flatten(0, 1), stage).view(*inner.shape, -1)
+    correction, pace, inertia, *smoothing = out[..., :ADVICE].movedim(-1, 0).contiguous()
+    gates = (1.5 * (pace + 0.7).sigmoid(), 1.1 * (inertia + 2).sigmoid())
+    gates += tuple(0.12 * (2 * weight - 4).sigmoid() for weight in smoothing)
+    return Iterate(
+        root + functional.pad(0.2 * unit * correction, margins),
+        velocity,
+        *(functional.pad(gate, margins, "replicate") for gate in gates),
+        out[..., ADVICE:].clamp(-3, 3),
+    )
+
+
+def _framed(images: Tensor, margins: tuple[int, ...]) -> Tensor:
+    for axis, (before, after) in enumerate(zip(margins[::2], margins[1::2], strict=True), 1):
+        images = images.narrow(-axis, before, images.shape[-axis] - before - after)
+    return images
+
+
+def _curvature(images: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """The Laplacian along `axes`, with no flow across the border. It is its own adjoint."""
+
+    def laplacian(values: Tensor) -> Tensor:
+        out = torch.zeros_like(values)
+        for axis in axes:
+            slope = values.diff(dim=axis)
+            out.narrow(axis, 0, slope.shape[axis]).add_(slope)
+            out.narrow(axis, 1, slope.shape[axis]).sub_(slope)
+        return out
+
+    return apply_linear(laplacian, laplacian, images)
+
+
+def _local_mean(images: Tensor) -> Tensor:
+    """Over 5×5 pixels, and 3 planes."""
+    sides = (5, 5, 3)[: images.ndim - 2]
+    total = functional.pad(images, [side // 2 for side in sides for _ in "ab"], "replicate")
+    for axis, side in enumerate(sides, 1):
+        shifted = [total.narrow(-axis, shift, images.shape[-axis]) for shift in range(side)]
+        total = sum(shifted[1:], shifted[0]) / side
+    return total

@@ -1,0 +1,119 @@
+"""Random specimens and PSFs, in two or three dimensions, to train the specimen prior on."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from scipy import fft, ndimage
+
+Shape = tuple[int, ...]
+
+
+def log_uniform(random: Generator, low: float, high: float) -> float:
+    return math.exp(random.uniform(math.log(low), math.log(high)))
+
+
+def draw_specimen(shape: Shape, aspect: float, random: Generator) -> np.ndarray:
+    """One to three kinds of structure. A voxel is `aspect` times as deep as it is wide."""
+    spacing = np.array([aspect, 1, 1][-len(shape) :])
+    kinds = (_filaments, _spots, _bodies, _texture)
+    shared_softness = _softness(random) if random.random() < 0.5 else None
+    specimen = np.zeros(shape)
+    for kind in random.choice(4, random.integers(1, 4), p=(0.42, 0.3, 0.21, 0.07)):
+        softness = _softness(random) if shared_softness is None else shared_softness
+        layer = ndimage.gaussian_filter(kinds[kind](shape, spacing, random), softness / spacing)
+        specimen += log_uniform(random, 0.25, 1) * layer / max(layer.max(), 1e-9)
+    return specimen.astype(np.float32)
+
+
+def draw_psf(grid: Shape, aspect: float, random: Generator) -> np.ndarray:
+    """With sum 1, centred on the first sample and wrapped around `grid`."""
+    wide = (round(random.uniform(0.6, 2.5) * grid[0]),) * (len(grid) - 2) + (2 * grid[-1],) * 2
+    offsets = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in wide), indexing="ij", sparse=True)
+    *_, y, x = offsets
+    z = offsets[0] * aspect if len(grid) == 3 else 0
+    width = log_uniform(random, *((0.85, 3.5) if len(grid) == 2 else (0.6, 2.2)))
+    if random.random() < (0.65 if len(grid) == 2 else 0.2):
+        stretch, shear = np.exp(random.normal(0, 0.1)), random.normal(0, 0.1)
+        squared = (x * stretch + shear * y) ** 2 + (y / stretch) ** 2
+        squared = (squared + (z / random.uniform(1.5, 4)) ** 2) / (2 * width**2)
+        tail = random.choice([2.5, 4, 1000, 1000, 1000])  # Moffat's; the largest is a Gaussian
+        psf = (1 + squared / tail) ** -tail
+    else:
+        sine = random.uniform(0.5, 0.95)  # of the aperture's half-angle
+        wavelength = width * sine / 0.21
+        pupil = ((y / wide[-2]) ** 2 + (x / wide[-1]) ** 2) * (wavelength / sine) ** 2
+        phase = z / wavelength * np.sqrt(1 - sine**2 * pupil.clip(max=1))
+        phase = phase + random.normal(0, 0.12) * pupil**2  # spherical aberration
+        psf = np.abs(fft.ifft2((pupil <= 1) * np.exp(2j * np.pi * phase))) ** 2
+        psf = psf ** (1 if random.random() < 0.8 else random.uniform(1.2, 2))  # or confocal
+    wrapped = np.zeros(grid)
+    np.add.at(
+        wrapped, tuple(o.round().astype(int) % n for o, n in zip(offsets, grid, strict=True)), psf
+    )
+    return (wrapped / wrapped.sum()).astype(np.float32)
+
+
+def _softness(random: Generator) -> float:
+    return 0 if random.random() < 0.35 else log_uniform(random, 0.5, 2)
+
+
+def _filaments(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
+    size, paths, values = np.array(shape) * spacing, [], []
+    bend, dimmest = log_uniform(random, 0.005, 0.12), random.uniform(0.2, 1)
+    flatness = np.array([random.uniform(0.1, 1), 1, 1][-len(shape) :])
+    for _ in range(round(log_uniform(random, 2, 20))):
+        count = round(random.uniform(0.6, 3) * shape[-1])
+        turns = random.normal(0, bend, (count, len(shape))).cumsum(0)
+        heading = random.normal(size=len(shape))
+        heading = (heading / np.linalg.norm(heading) + turns) * flatness
+        path = (0.5 * heading / np.linalg.norm(heading, axis=1, keepdims=True)).cumsum(0)
+        paths.append((path - path[count // 2] + random.uniform(0, size)) / spacing)
+        values.append(np.full(count, random.uniform(dimmest, 1)))
+    return _rasterise(shape, np.concatenate(paths), np.concatenate(values), random)
+
+
+def _spots(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
+    count = round(log_uniform(random, 6, 120))
+    brightness = np.exp(random.normal(0, random.uniform(0.1, 1), count))
+    return _rasterise(shape, random.uniform(0, shape, (count, len(shape))), brightness, random)
+
+
+def _bodies(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
+    """Ellipsoids: solid or hollow, plain or mottled."""
+    places = np.moveaxis(np.indices(shape, np.float32), 0, -1) * spacing.astype(np.float32)
+    typical, out = log_uniform(random, 2, 20), np.zeros(shape)
+    for _ in range(round(log_uniform(random, 20, 70) / typical)):
+        radius = typical * log_uniform(random, 0.6, 1.5)
+        skew = np.eye(len(shape)) + random.normal(0, 0.2, (len(shape),) * 2)
+        moved = (places - random.uniform(0, np.array(shape) * spacing)) @ skew
+        depth = radius - np.sqrt(np.einsum("...i,...i", moved, moved))
+        body = (depth * random.choice([1, 100]) + 0.5).clip(0, 1)
+        if random.random() < 0.35:
+            body *= (log_uniform(random, 1, 3) + 0.5 - depth).clip(random.choice([0, 0, 0.3]), 1)
+        out = np.maximum(out, random.uniform(0.3, 1) * body)
+    return out * _texture(shape, spacing, random) ** random.choice([0, 0.3, 0.6])
+
+
+def _texture(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
+    field = np.zeros(shape)
+    for _ in range(2):
+        grain = ndimage.gaussian_filter(
+            random.normal(size=shape), log_uniform(random, 0.8, 8) / spacing, mode="wrap"
+        )
+        field += random.uniform(0.1, 0.7) * (grain - grain.mean()) / grain.std()
+    return np.exp(field)
+
+
+def _rasterise(
+    shape: Shape, points: np.ndarray, values: np.ndarray, random: Generator
+) -> np.ndarray:
+    """Each point shared among its neighbours, added to the nearest, or replacing the nearest."""
+    style, out = random.choice(["shared", "shared", "added", "set"]), np.zeros(shape)
+    points = points if style == "shared" else points.round()
+    for corner in np.ndindex(*[2 if style == "shared" else 1] * len(shape)):
+        nodes = np.floor(points).astype(int) + corner
+        shares = values * (1 - np.abs(points - nodes)).prod(1)
+        inside = ((nodes >= 0) & (nodes < shape)).all(1)
+        (np.maximum if style == "set" else np.add).at(out, tuple(nodes[inside].T), shares[inside])
+    return out
