@@ -27,8 +27,10 @@ def cache(tmp_path, monkeypatch):
 
 def test_without_a_compiler_it_works_and_says_so_once(tmp_path):
     script = SCRIPT + "; ddir_torch.Median()(torch.ones(2, 20).double())"
+    script += "; from ddir_torch.cli import main; assert main(['doctor', '--device', 'cpu']) == 0"
     run = run_script(script, XDG_CACHE_HOME=tmp_path, CXX="absent-c++")
-    assert run.stdout == "40.0\n"
+    assert (run.returncode, run.stdout.split()[0]) == (0, "40.0")
+    assert "compiler: no C++ compiler" in run.stdout
     assert run.stderr.count("RuntimeWarning: ddir-torch runs slower") == 1
     assert all(words in run.stderr for words in ("no C++ compiler", "CXX"))
 

@@ -21,6 +21,7 @@ PARTS = {
     "batch": growth.with_batch,
     "side": growth.with_side,
     "processes": growth.whole_processes,
+    "kernels": roofline.against_torch,
     "roofline": roofline.hot_kernels,
     "gpu-counts": gpu_counts.per_step,
 }

@@ -33,11 +33,18 @@ def _radon_rows(setup: Setup, side: int, views: int) -> list[tuple[str, ...]]:
         ("ASTRA's CPU projector", peers.astra_there_and_back, centred),
     ]
     rows: list[tuple[str, ...]] = []
+    work = f"16 × {side}², {views} angles"
     for name, rival, alike in rivals:
         run = partial(on_every_core, partial(rival, angles=angles), few)
         difference = check_equal(alike.adjoint(alike(images[: len(few)])), np.stack(run()), 0.03)
         theirs = setup.seconds(run) * len(images) / len(few)
-        rows.append((f"16 × {side}², {views} angles", name, *versus(theirs, ours), difference))
+        rows.append((work, name, *versus(theirs, ours), difference))
+    if setup.device.type == "cuda":
+        on_gpu = partial(peers.astra_there_and_back, few[0], angles, "cuda")
+        difference = check_equal(centred.adjoint(centred(images[:1])), on_gpu(), 0.03)
+        theirs = setup.seconds(on_gpu) * len(images)
+        name = "ASTRA's CUDA projector, a slice at a time, with its copies"
+        rows.append((work, name, *versus(theirs, ours), difference))
     return rows
 
 

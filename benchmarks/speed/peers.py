@@ -77,13 +77,13 @@ def skimage_there_and_back(image: Array, angles: Array) -> Array:
     return skimage_back_project(skimage_project(image, angles), angles, len(image))
 
 
-def astra_there_and_back(image: Array, angles: Array) -> Array:
-    """With "linear", the quickest of its CPU projectors that interpolates."""
+def astra_there_and_back(image: Array, angles: Array, kind: str = "linear") -> Array:
+    """Of its CPU projectors that interpolate, "linear" is the quickest. "cuda" is its GPU's."""
     import astra
 
     volume, detectors = astra.create_vol_geom(*image.shape), int(np.ceil(2**0.5 * len(image)))
     scan = astra.create_proj_geom("parallel", 1.0, detectors, np.deg2rad(angles))
-    projector = astra.create_projector("linear", scan, volume)
+    projector = astra.create_projector(kind, scan, volume)
     sinogram_id, sinogram = astra.create_sino(image, projector)
     image_id, back = astra.create_backprojection(sinogram, projector)
     astra.data2d.delete([sinogram_id, image_id])

@@ -1,4 +1,4 @@
-"""How far each hot CPU kernel is from this machine's bandwidth and its multiply-add peak."""
+"""Each hot kernel beside plain torch, and beside a CPU's bandwidth and multiply-add peak."""
 
 import math
 from collections.abc import Callable
@@ -6,30 +6,40 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 import ddir_torch as ddir
-from ddir_torch.kernels import diffusion, native, vectors
+from ddir_torch.kernels import diffusion, dispatch, native, vectors
 from ddir_torch.kernels.correlation import Correlation
 from ddir_torch.operators.diagonal import Diagonal
 
-from .timing import Setup, duration, table
+from .timing import Setup, duration, table, versus
 
 
-def hot_kernels(setup: Setup) -> str:
-    if setup.device.type != "cpu":
-        return "The roofline is skipped: it is about the CPU kernels."
-    u, x, y = setup.photographs(12, setup.size(256)).split(4)
-    scalars, tv, taps = torch.rand(4), ddir.TotalVariation(), torch.rand(1, 1, 13)
+def against_torch(setup: Setup) -> str:
+    side, rows = setup.size(1024 if setup.device.type == "cuda" else 256), []
+    for name, run, *_ in _kernels(*setup.photographs(12, side).split(4)):
+        with dispatch.using("torch"):
+            plain = setup.warm_seconds(run)
+        rows.append((name, *versus(plain, setup.warm_seconds(run))))
+    header = ("job", "DDIR_KERNELS=torch", "our kernel", "speed-up")
+    return table("Our kernels against plain torch", header, rows, f"On 4 × {side}².")
+
+
+def _kernels(
+    u: Tensor, x: Tensor, y: Tensor
+) -> list[tuple[str, Callable[[], object], float, float]]:
+    """Each with the operations its formula needs for a pixel of `u`, and the images it moves."""
+    scalars, tv, taps = torch.rand(4).to(u), ddir.TotalVariation(), torch.rand(1, 1, 13).to(u)
     blur = Correlation((taps, taps), (6, 6, 6, 6), "symmetric")
     diagonal = Diagonal(torch.fft.rfft2(x[:1], norm="forward"), cosine=False)
     fit = partial(diagonal.fit, u, diagonal.transform(x), scalars)
-    weights = torch.randn(24, 5, 5), torch.randn(4, 24, 32), scalars
+    weights = torch.randn(24, 5, 5).to(u), torch.randn(4, 24, 32).to(u), scalars
     scanner = ddir.Radon(u.shape[-1], range(0, 180, 2))
-    slices = setup.photographs(16, u.shape[-1])
+    slices = u.repeat(4, 1, 1, 1)
     sinograms = scanner(slices)
 
-    # With the operations its formula needs for each pixel of `u`, and the images it moves.
-    kernels: list[tuple[str, Callable[[], object], float, float]] = [
+    return [
         ("squared norm", partial(vectors.squared_norm, u), 2, 1),
         ("difference and its norm", partial(vectors.difference, u, x), 3, 3),
         ("update", partial(vectors.descend, u, scalars, x, scalars, y), 4, 4),
@@ -41,9 +51,15 @@ def hot_kernels(setup: Setup) -> str:
         ("Radon, 16 images, 90 angles", partial(scanner, slices), 4 * 90 * 10, 6),
         ("its adjoint", partial(scanner.adjoint, sinograms), 4 * 90 * 10, 6),
     ]
+
+
+def hot_kernels(setup: Setup) -> str:
+    if setup.device.type != "cpu":
+        return "The roofline is skipped: it is about the CPU kernels."
+    u, x, y = setup.photographs(12, setup.size(256)).split(4)
     peak, cache = _peak_operations(setup), _bandwidth(setup, u.numel())
     memory, rows = _bandwidth(setup, setup.size(2**26)), []
-    for name, run, operations, images in kernels:
+    for name, run, operations, images in _kernels(u, x, y):
         seconds = setup.warm_seconds(run)
         rate, traffic = operations * u.numel() / seconds, images * u.nbytes / seconds
         shares = (f"{rate / 1e9:.0f}", f"{rate / peak:.0%}", f"{traffic / 1e9:.1f}")

@@ -36,7 +36,7 @@ class Choice(NamedTuple):
 
     kernel: Function | None
     reason: str
-    failed: bool = False
+    failed: bool = False  # which a missing compiler or Triton is not
 
 
 class Job:
@@ -216,7 +216,9 @@ class Job:
         if cause not in _warned:
             _warned.add(cause)
             warnings.warn(f"ddir-torch runs slower on {device}: {message}", RuntimeWarning, 2)
-        return Choice(None, reason, failed=True)
+        return Choice(
+            None, reason, not isinstance(error, native.MissingCompilerError | ImportError)
+        )
 
     def _backward(self, ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         saved = zip(ctx.saved_tensors, ctx.constants, strict=True)

@@ -37,6 +37,10 @@ class BuildError(OSError):
     """There is no compiler, or it failed."""
 
 
+class MissingCompilerError(BuildError):
+    pass
+
+
 def call(source: str, function: str, *arguments: Tensor | float | None, **constants: int) -> None:
     """Run `function` of `source`.cpp, built for the first argument's dtype and these `constants`.
 
@@ -81,6 +85,8 @@ def build(name: str, code: str, dtype: torch.dtype, constants: Constants = ()) -
             built = _compile(source, flags)
             path = built.replace(cache_folder() / f"{stem}-{_digest(built.read_bytes())}.so")
         return ctypes.CDLL(str(path))
+    except BuildError:
+        raise
     except OSError as error:
         raise BuildError(str(error)) from error
 
@@ -89,7 +95,7 @@ def compiler() -> list[str]:
     names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "c++", "clang++"]
     found = next((c for c in map(shlex.split, names) if shutil.which(c[0])), None)
     if found is None:
-        raise BuildError(f"no C++ compiler found (looked for {', '.join(names)})")
+        raise MissingCompilerError(f"no C++ compiler found (looked for {', '.join(names)})")
     return found
 
 
