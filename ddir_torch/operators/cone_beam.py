@@ -16,11 +16,10 @@ class ConeBeam(Scanner):
 
     The slices are stacked along the rotation axis. Row `rows // 2` is the fan-beam `Radon` of slice
     `D // 2`. Lengths are in pixels, and cells are square. `fbp` is the FDK algorithm.
+    The arguments that are not listed here are `Radon`'s.
 
     Args:
         shape: (D, H, W), or the side of a cube.
-        angles_deg, source_distance, detector_distance, detectors, center, spacing, axis,
-            sample_radius: as for `Radon`.
         rows: the detector's; by default enough for the cylinder inside the volume.
         center_row: the row, whole or not, in the plane of the orbit; `rows // 2`.
         center_slice: the slice, whole or not, in that plane; `D // 2`.

@@ -37,7 +37,7 @@ def ray_weights(radians: Tensor, scan: Scan, cells: Tensor) -> Tensor:
 
 
 def sees_both_sides(radians: Tensor, scan: Scan) -> Tensor:
-    """Whether the detector is offset, and turns far enough for its longer side to serve for both."""
+    """Whether the detector is offset, and turns far enough for its longer side to serve both."""
     is_offset = abs(scan.cells - 1 - 2 * scan.center) > _LEAST_OFFSET
     return (covered_arc(radians) > 1.5 * math.pi) & is_offset
 
