@@ -5,6 +5,7 @@ from .base import DataFidelity
 from .clipping import Clipping
 from .detector import DetectorFaults
 from .gaussian import ShadedNoise
+from .model_error import ModelError
 from .photons import PhotonsOr
 
 
@@ -13,4 +14,5 @@ def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
 
     `noise` takes the place of the term that reads the sensor's noise.
     """
-    return DetectorFaults() + BadPixels() + (noise or PhotonsOr(ShadedNoise())) + Clipping()
+    noise = noise or PhotonsOr(ShadedNoise())
+    return DetectorFaults() + BadPixels() + noise + ModelError() + Clipping()
