@@ -197,10 +197,11 @@ def test_a_delta_far_too_small_stalls_with_a_good_image():
     assert ddir.psnr(result.image, CAMERA) > score(blur, data, CAMERA, delta=delta) - 1
 
 
-def test_a_psf_far_too_wide_stalls_without_blowing_up():
+def test_a_psf_far_too_wide_is_doubted_and_does_not_blow_up():
     data, _ = measure(ddir.Blur(GAUSSIAN), CAMERA)
     result = ddir.reconstruct(ddir.Blur(ddir.gaussian_psf(3)), data)
-    assert result.status == Status.STALLED
+    assert result.status == Status.DOUBTFUL
+    assert ddir.psnr(result.image, CAMERA) > ddir.psnr(data, CAMERA)
     assert result.image.abs().max() < 10
 
 
