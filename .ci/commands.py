@@ -22,9 +22,9 @@ COMMANDS = {
     "doctor": None,
     "demo -o demo": "demo/ddir-demo.png",
     "deblur photo.jpg -o photo.png --sigma 1.5 --plot": "photo.png",
-    "deblur stack.tif -o volume.tif --na 1.2 --wavelength 520": "volume.tif",
+    "deblur stack.tif -o volume.tif --sigma 1.2,1.2,1.2": "volume.tif",
     "ct sinogram.npy -o slice.tif --angles 0:180": "slice.tif",
-    "reproduce deblur --quick -o paper": "paper/deblur.csv",
+    "reproduce phase_ct --quick -o paper": "paper/phase_ct-quick.csv",
     "train clean -o trained.safetensors --steps 1 --stages 1": "trained.safetensors",
 }
 

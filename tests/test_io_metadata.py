@@ -55,6 +55,26 @@ def test_exif_and_xmp_pass_through_any_two_formats(tmp_path, first, second):
     assert "the EXIF; the XMP" in lost(between, ".npy")
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_exif_keeps_its_accents_and_types_when_the_picture_is_turned(tmp_path, suffix):
+    name, bias = "Zoë\0".encode(), struct.pack(">ii", 1, 3)
+    entries = [(274, 3, 1, 6 << 16), (315, 2, len(name), 76), (34665, 4, 1, 50), (37380, 10, 1, 68)]
+    main, details = (
+        [struct.pack(">HHII", *e) for e in part] for part in (entries[:3], entries[3:])
+    )
+    tags = b"".join(
+        [b"MM\0*\0\0\0\x08\0\3", *main, bytes(4), b"\0\1", *details, bytes(4), bias, name]
+    )
+    content = copy(png_with(tmp_path / "a.png", b"eXIf", tags), suffix).read_bytes()
+    order = "<" if suffix == ".tif" else ">"
+    for expected in (
+        name,
+        struct.pack(f"{order}HHI", 37380, 10, 1),
+        struct.pack(f"{order}ii", 1, 3),
+    ):
+        assert expected in content
+
+
 @pytest.mark.parametrize("layout", [{"bigtiff": True}, {"byteorder": ">"}])
 def test_exif_in_any_kind_of_tiff(tmp_path, layout):
     tifffile.imwrite(tmp_path / "a.tif", random_pixels((2, 7, 9)), **layout)

@@ -2,20 +2,20 @@
 
 import re
 import struct
-from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from io import BytesIO
 
 import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
-from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
-from ddir_torch.io import tone
+from ddir_torch.io import directories, tone
+from ddir_torch.io.directories import SHORT, Directory, Entry
 from ddir_torch.io.header import Header, Quantisation
 
 ORIENTATION = 274
+PREFIX = b"Exif\0\0"
+_STARTS = {"<": b"II*\0", ">": b"MM\0*"}
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>\s*))([1-8])""")
 _SRGB_COLOUR_SPACE = 1
 _INTEROPERABILITY_INDEX, _ADOBE_RGB_INDEX, _ADOBE_RGB_GAMMA = 1, "R03", 563 / 256
@@ -31,36 +31,21 @@ def parsed(exif: bytes | None) -> Image.Exif:
     return tags
 
 
-def nested(tags: Image.Exif) -> dict[int, Any]:
-    """The tags, with each directory as a dictionary in place of its offset."""
-    found = {code: tags[code] for code in tags if code not in (IFD.Exif, IFD.GPSInfo)}
-    for code in (IFD.Exif, IFD.GPSInfo):
-        if entries := dict(tags.get_ifd(code)):
-            if IFD.Interop in entries:
-                entries[IFD.Interop] = tags.get_ifd(IFD.Interop)
-            found[code] = entries
-    return found
+def entries(exif: bytes | None) -> Directory:
+    """The tags as they are stored, without the thumbnail."""
+    content = (exif or b"").removeprefix(PREFIX)
+    if len(content) < 8 or content[:4] not in _STARTS.values():
+        return {}
+    byteorder = _byteorder(content)
+    return directories.read(
+        BytesIO(content), *struct.unpack_from(f"{byteorder}I", content, 4), byteorder
+    )
 
 
-def with_tags(exif: bytes | None, changes: Mapping[int, Any]) -> bytes:
-    """EXIF written anew, without the tags whose values do not suit their type."""
-    tags = Image.Exif()
-    tags.update(writable(nested(parsed(exif)) | dict(changes)))
-    return tags.tobytes()
-
-
-def writable(entries: dict[int, Any], group: int | None = None) -> dict[int, Any]:
-    kept = {}
-    for code, value in entries.items():
-        if isinstance(value, dict):
-            kept[code] = writable(value, code)
-            continue
-        with suppress(struct.error, TypeError, ValueError, AttributeError):
-            trial = ImageFileDirectory_v2(group=group)
-            trial[code] = value
-            trial.tobytes()
-            kept[code] = value
-    return kept
+def with_entries(exif: bytes | None, changes: Directory) -> bytes:
+    byteorder = _byteorder((exif or b"").removeprefix(PREFIX))  # a maker's note may rely on it
+    start = PREFIX + _STARTS[byteorder] + struct.pack(f"{byteorder}I", 8)
+    return start + directories.encode(entries(exif) | changes, 8, byteorder)
 
 
 def orientation(header: Header) -> int:
@@ -76,7 +61,7 @@ def upright_header(header: Header) -> Header:
     header = replace(
         header,
         turn=turn,
-        exif=header.exif and with_tags(header.exif, {ORIENTATION: 1}),
+        exif=header.exif and with_entries(header.exif, {ORIENTATION: Entry.of(SHORT, 1)}),
         xmp=header.xmp and _XMP_ORIENTATION.sub(rb"\g<1>1", header.xmp),
     )
     if turn not in (5, 6, 7, 8):
@@ -123,3 +108,7 @@ def tone_curve(header: Header, *, is_photograph: bool) -> tone.ToneCurve | None:
         return tone.power_law(_ADOBE_RGB_GAMMA, evidence)
     from_a_camera = Base.Make in tags or Base.Model in tags or Base.ExposureTime in details
     return tone.srgb(evidence) if from_a_camera and is_photograph else None
+
+
+def _byteorder(content: bytes) -> str:
+    return ">" if content.startswith(b"MM") else "<"

@@ -13,12 +13,14 @@ from PIL.ExifTags import Base
 from PIL.JpegImagePlugin import JpegImageFile
 
 from ddir_torch.io import exif
+from ddir_torch.io.directories import RATIONAL, SHORT, Directory, Entry
 from ddir_torch.io.header import Header, Metadata, Quantisation, VoxelSize
 
 _MODELS: dict[str, Any] = {"L": "grey", "RGB": "rgb", "CMYK": "cmyk"}
 _MODES = {("grey", 1): "L", ("rgb", 3): "RGB", ("cmyk", 4): "CMYK"}
 _JFIF_UNITS_PER_INCH, _EXIF_UNITS_PER_INCH = {1: 1.0, 2: 2.54}, {2: 1.0, 3: 2.54}
 _LARGEST_JFIF_DENSITY = 2**16 - 1
+_LARGEST_LONG = 2**32 - 1
 _LARGEST_PAYLOAD = 65_400  # of a segment, with room for its name and a resolution
 # By the start of their content: what is written anew, and what is copied.
 _REWRITTEN = (b"JFIF", b"JFXX", b"Exif", b"ICC_PROFILE", b"Adobe", b"http://ns.adobe.com/xap/")
@@ -69,20 +71,22 @@ def kept_metadata(header: Header) -> set[Metadata]:
     fitting = {kind for kind, block in blocks.items() if len(block or b"") <= _LARGEST_PAYLOAD}
     if "jpeg" in header.native and header.turn == 1:  # they did fit
         fitting = set(blocks)
-    return {Metadata.PIXEL_SIZE, Metadata.ICC_PROFILE, *fitting}
+    if max(header.resolution or [0]) <= _LARGEST_LONG:
+        fitting.add(Metadata.PIXEL_SIZE)
+    return {Metadata.ICC_PROFILE, *fitting}
 
 
 def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]) -> None:
-    mode, kept, dpi = _MODES[header.model, header.colours], kept_metadata(header), header.resolution
+    mode, kept = _MODES[header.model, header.colours], kept_metadata(header)
+    dpi = header.resolution if Metadata.PIXEL_SIZE in kept else None
     image = Image.frombytes(mode, (header.width, header.height), next(pages).tobytes())
     tags = header.exif if Metadata.EXIF in kept else None
     if dpi and not 1 <= min(dpi) <= max(dpi) <= _LARGEST_JFIF_DENSITY:
-        stated = {Base.XResolution: dpi[0], Base.YResolution: dpi[1], Base.ResolutionUnit: 2}
-        tags, dpi = exif.with_tags(tags, {int(code): value for code, value in stated.items()}), None
+        tags, dpi = exif.with_entries(tags, _as_exif(dpi)), None
     metadata = {
         "dpi": dpi,
         "icc_profile": header.icc_profile,
-        "exif": tags and b"Exif\0\0" + tags.removeprefix(b"Exif\0\0"),
+        "exif": tags and exif.PREFIX + tags.removeprefix(exif.PREFIX),
         "xmp": header.xmp if Metadata.XMP in kept else None,
         "extra": b"".join(
             struct.pack(">HH", marker, len(body) + 2) + body
@@ -106,6 +110,14 @@ def _resolution(image: JpegImageFile) -> tuple[float, float] | None:
     except (TypeError, ValueError):
         return None
     return (x, y) if x > 0 and y > 0 else None
+
+
+def _as_exif(dpi: tuple[float, float]) -> Directory:
+    stated: Directory = {Base.ResolutionUnit: Entry.of(SHORT, 2)}
+    for code, dots in zip((Base.XResolution, Base.YResolution), dpi, strict=True):
+        scale = _LARGEST_LONG / max(dots, 1)
+        stated[code] = Entry.of(RATIONAL, round(dots * int(scale)), int(scale))
+    return stated
 
 
 def _segment_name(kind: str, body: bytes) -> str:

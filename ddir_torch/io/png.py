@@ -87,7 +87,7 @@ def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]
     if header.icc_profile:
         chunks.append((b"iCCP", b"ICC\0\0" + zlib.compress(header.icc_profile)))
     if header.exif:
-        chunks.append((b"eXIf", header.exif.removeprefix(b"Exif\0\0")))
+        chunks.append((b"eXIf", header.exif.removeprefix(exif.PREFIX)))
     if header.xmp:
         chunks.append((b"iTXt", _XMP_KEYWORD + bytes(5) + header.xmp))
     pixels = next(pages)

@@ -1,16 +1,14 @@
 """The tags that an output takes over from its input, and EXIF inside a TIFF."""
 
+import os
 import re
-import struct
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from PIL import Image
 from PIL.ExifTags import IFD
-from PIL.TiffImagePlugin import ImageFileDirectory_v2
 from tifffile import DATATYPE, TIFF, TiffFile, TiffPage, TiffTag, TiffWriter
 
-from ddir_torch.io import exif
+from ddir_torch.io import directories, exif
 from ddir_torch.io.header import Header
 
 DESCRIPTION, SOFTWARE, XMP = 270, 305, 700
@@ -77,28 +75,30 @@ def read_exif(tiff: TiffFile, page: TiffPage) -> bytes | None:
     codes = {exif.ORIENTATION, IFD.Exif, IFD.GPSInfo, *_SHARED_WITH_EXIF}
     if not any(code in page.tags for code in codes):
         return None
-    stored = Image.Exif()
-    stored.bigtiff, stored.endian = tiff.is_bigtiff, tiff.byteorder
     with open(tiff.filehandle.path, "rb") as file:
-        stored.load_from_fp(file, page.offset)
-        found = {code: value for code, value in exif.nested(stored).items() if code in codes}
-    if found.get(exif.ORIENTATION) == 1:
-        del found[exif.ORIENTATION]
-    return exif.with_tags(None, found) if found else None
+        stored = directories.read(file, page.offset, tiff.byteorder, tiff.is_bigtiff)
+    if page.tags.valueof(exif.ORIENTATION) == 1:
+        codes.remove(exif.ORIENTATION)
+    found = {code: entry for code, entry in stored.items() if code in codes}
+    return exif.with_entries(None, found) if found else None
 
 
 def header_tags(tiff: TiffWriter, header: Header, present: set[int]) -> list[tuple]:
     """The EXIF and XMP as tags for the first page. EXIF's own directories are written here."""
     tags: list[tuple] = [(XMP, DATATYPE.BYTE, None, header.xmp, True)] if header.xmp else []
-    for code, value in exif.writable(exif.nested(exif.parsed(header.exif))).items():
-        if isinstance(value, dict):
+    layout, file = tiff.tiff, tiff.filehandle
+    for code, entry in exif.entries(header.exif).items():
+        if isinstance(entry, dict):
+            file.seek(0, os.SEEK_END)
             # By name, as tifffile refuses these codes.
-            tags.append((TIFF.TAGS[code], DATATYPE.LONG, 1, _append(tiff, code, value), True))
-        elif code == exif.ORIENTATION and value in range(2, 9):
-            tags.append((code, DATATYPE.SHORT, 1, value, False))
-        elif code in {DESCRIPTION, *_SHARED_WITH_EXIF} - present and isinstance(value, str):
-            # Pillow decodes as Latin-1, so this restores the bytes.
-            tags.append((TIFF.TAGS[code], DATATYPE.ASCII, 0, value.encode("latin-1"), True))
+            tags.append((TIFF.TAGS[code], DATATYPE.LONG, 1, file.tell(), True))
+            file.write(directories.encode(entry, file.tell(), layout.byteorder, layout.is_bigtiff))
+        elif code not in {XMP, _ICC_PROFILE, *_LAYOUT, *_IMMOVABLE, *present}:
+            kind = entry.type if entry.type in TIFF.DATA_FORMATS else DATATYPE.ASCII
+            name = TIFF.TAGS[code] if code == DESCRIPTION else code
+            tags.append(
+                (name, kind, None, entry.stored(layout.byteorder), code != exif.ORIENTATION)
+            )
     return tags
 
 
@@ -112,18 +112,3 @@ def _is_movable(tag: TiffTag) -> bool:
     is_unknown_pointer = tag.code not in TIFF.TAGS and tag.dtype in _MAY_BE_OFFSETS
     is_directory = tag.dtype in (DATATYPE.IFD, DATATYPE.IFD8)
     return not (tag.code in _IMMOVABLE or is_unknown_pointer or is_directory)
-
-
-def _append(tiff: TiffWriter, code: int, entries: dict[int, Any]) -> int:
-    """Write a directory at the file's end, and return its offset."""
-    layout, file = tiff.tiff, tiff.filehandle
-    start = b"II" if layout.byteorder == "<" else b"MM"
-    directory = ImageFileDirectory_v2(prefix=start, group=code)
-    if layout.is_bigtiff:
-        directory = ImageFileDirectory_v2(b"II+\0" + struct.pack("<HHQ", 8, 0, 0), start, code)
-    directory.update(entries)
-    file.seek(0, 2)
-    offset = file.tell()
-    content = directory.tobytes(offset)
-    file.write(content + bytes(len(content) % 2))
-    return offset

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from tifffile import DATATYPE, PLANARCONFIG, RESUNIT, TiffWriter, imagej_description
 
+from ddir_torch.io import exif
 from ddir_torch.io.header import Header, Metadata, VoxelSize
 from ddir_torch.io.tiff import descriptions, ome, tags
 from ddir_torch.io.tiff.pages import PHOTOMETRIC_OF_MODEL
@@ -32,7 +33,8 @@ def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]
     )
     description = next((tag.value for tag in first_tags if tag.code == tags.DESCRIPTION), None)
     options = _options(header, original)
-    if description or len(original.tags) > 1:
+    is_described = description or tags.DESCRIPTION in exif.entries(header.exif)
+    if is_described or len(original.tags) > 1:  # or tifffile would add a description of its own
         options["metadata"] = None
     page_shape = header.array_shape[len(header.stack_shape) :]
     if options["planarconfig"] == PLANARCONFIG.SEPARATE:
