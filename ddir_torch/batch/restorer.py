@@ -1,6 +1,7 @@
 """Solving pieces: together in a batch or, where one is too large for that, in tiles."""
 
 import functools
+import itertools
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,8 @@ from ddir_torch.batch.tiles import Tile, Tiling, Window, window_of
 from ddir_torch.batch.transfer import to_device
 
 Advance = Callable[[float], None]
+
+_PIXELS_IN_THE_CACHE = 2**17
 
 
 class Restorer:
@@ -120,5 +123,10 @@ def _blank(piece: Piece) -> np.ndarray:
 
 
 def _fill(pixels: np.ndarray, scene: Scene, band: slice, light: np.ndarray) -> None:
-    convert = scene.encoding.values if scene.is_volume else scene.encoding.pixels
-    pixels[band, ..., : light.shape[-1]] = convert(light, scene.unit)
+    if scene.is_volume:
+        pixels[band, ..., : light.shape[-1]] = scene.encoding.values(light, scene.unit)
+        return
+    rows = 16 * max(1, _PIXELS_IN_THE_CACHE // (16 * light.shape[1]))
+    for channel, start in itertools.product(range(light.shape[-1]), range(0, len(light), rows)):
+        part = np.s_[start : start + rows, :, channel : channel + 1]
+        pixels[band][part] = scene.encoding.pixels(light[part], scene.unit)

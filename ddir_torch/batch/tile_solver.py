@@ -1,6 +1,5 @@
 """Deblurring one tile so that it comes out as it would within the whole scene."""
 
-import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -9,13 +8,10 @@ import numpy as np
 import torch
 
 import ddir_torch as ddir
-from ddir_torch.batch.scene import Scene
 from ddir_torch.batch.scene_solver import SceneSolver
+from ddir_torch.batch.survey import survey
 from ddir_torch.batch.task import Solved
 from ddir_torch.batch.tiles import Window
-
-_SURVEY = {2: (1024, 1024), 3: (16, 256, 256)}  # the most pixels looked at along each axis
-_SAMPLE = {2: (512, 512), 3: (32, 192, 192)}  # the largest part that the fidelity is fitted to
 
 
 class TileSolver:
@@ -32,14 +28,7 @@ class TileSolver:
             and solver.asked.boundary == "symmetric"
             and all(np.allclose(psf, np.flip(psf, axis), atol=1e-3 * psf.max()) for axis in axes)
         )
-        steps = [
-            math.ceil(n / most)
-            for n, most in zip(scene.shape, _SURVEY[len(tile_shape)], strict=True)
-        ]
-        survey = _light(scene, tuple(slice(None, None, step) for step in steps))
-        sample = _light(scene, _richest(survey, steps, scene.shape, tile_shape))
-        survey = survey[np.isfinite(survey)].astype(float)
-        mean, variance = (survey.mean(), survey.var()) if survey.size else (0, 0)
+        sample, mean, variance = survey(scene, tile_shape)
 
         def shared(variance: float) -> dict[str, Any]:
             if not solver.solver.is_default_method:
@@ -81,29 +70,6 @@ class TileSolver:
     def _solve(self, blur: ddir.Blur, light: torch.Tensor, counted: Window, **more: Any) -> Solved:
         [tile] = self._solver.solve(blur, light, counted, **self._arguments, **more)
         return tile
-
-
-def _light(scene: Scene, window: Window) -> np.ndarray:
-    return scene.encoding.light(scene.read(window), scene.unit)
-
-
-def _richest(
-    survey: np.ndarray, steps: list[int], shape: tuple[int, ...], tile_shape: tuple[int, ...]
-) -> Window:
-    """The part of the scene with the widest range of light, which says most about the noise."""
-    along = [
-        [slice(a, a + side) for a in np.linspace(0, n - side, math.ceil(n / side)).astype(int)]
-        for n, side in zip(shape, map(min, _SAMPLE[len(shape)], tile_shape), strict=True)
-    ]
-
-    def richness(window: Window) -> float:
-        part = survey[
-            :, *(slice(s.start // n, -(-s.stop // n)) for s, n in zip(window, steps, strict=True))
-        ]
-        part = part[np.isfinite(part)]
-        return float(np.abs(part - part.mean()).sum() / survey.size) if part.size else 0
-
-    return max(itertools.product(*along), key=richness)
 
 
 def _uncut(span: slice, length: int, psf_side: int) -> slice:

@@ -100,14 +100,15 @@ class Tiling:
             for across in itertools.product(*others):
                 tile = next(tiles)
                 if band is None:
-                    band = np.zeros((len(tile), *self.shape[1:], tile.shape[-1]), tile.dtype)
+                    shape = len(tile), *self.shape[1:], tile.shape[-1]
+                    band = np.zeros_like(tile, shape=shape)  # in the tile's order in memory
                 band[:, *window_of(across)] += tile * share_of((span, *across))[..., None]
             assert band is not None
             if unfinished is not None:
                 band[: len(unfinished)] += unfinished
             final = end - span.pixels.start
             yield slice(span.pixels.start, end), band[:final]
-            unfinished = band[final:].copy()
+            unfinished = band[final:].copy("K")
 
 
 def window_of(tile: Tile) -> Window:
