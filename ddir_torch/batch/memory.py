@@ -11,7 +11,7 @@ BYTES_PER_VALUE = 256
 # Larger batches are no faster, and an interruption would lose more.
 _MOST_IN_A_BATCH = {"cpu": 2**22, "cuda": 2**26}
 # A volume's tiles lose much to their overlaps, so they are as large as 4 or 16 GB allow.
-_MOST_IN_A_VOLUME = {"cpu": 2**24, "cuda": 2**26}
+_MOST_IN_A_VOLUME = {"cpu": 3 * 2**22, "cuda": 2**26}
 
 
 class Budget:

@@ -14,6 +14,7 @@ from ddir_torch.batch.scene import Scene
 from ddir_torch.batch.task import Solved, Solver
 from ddir_torch.batch.tiles import Window
 from ddir_torch.fidelity.base import DataFidelity
+from ddir_torch.fidelity.default import default_fidelity
 
 GAPS = "NaN pixels"
 
@@ -30,7 +31,9 @@ class SceneSolver:
         scene, psfs = self.scenes[0], [np.asarray(scene.psf) for scene in self.scenes]
         psf = psfs[0] if scene.blur.channel_axis is None else np.stack(psfs)
         psf = psf.reshape(psf.shape[-len(scene.shape) :]) if len(psf) == 1 else psf
-        blur = ddir.Blur(torch.from_numpy(psf), boundary, ndim=len(scene.shape))
+        z, y, x = scene.blur.voxel_size
+        voxel_size = (z, y, x) if scene.is_volume and z and y and x else None
+        blur = ddir.Blur(torch.from_numpy(psf), boundary, len(scene.shape), voxel_size)
         return blur.to(self.solver.device)
 
     def solve(
@@ -52,7 +55,7 @@ class SceneSolver:
     def _arguments(
         self, light: torch.Tensor, gaps: torch.Tensor | None, given: dict[str, Any]
     ) -> dict[str, Any]:
-        arguments = {
+        arguments: dict[str, Any] = {
             "data": light,
             "image_unit": self.scenes[0].unit,
             "data_unit": [scene.unit / scene.slope for scene in self.scenes],
@@ -75,7 +78,12 @@ class SceneSolver:
 
     @functools.cached_property
     def _fidelity(self) -> DataFidelity | None:
-        return None
+        """None leaves the choice to the method."""
+        if not self.asked.camera:
+            return None
+        unit = self.scenes[0].unit
+        camera = {name: value / unit for name, value in self.asked.camera.items()}
+        return default_fidelity(noise=ddir.PoissonGaussian(**camera))
 
     @functools.cached_property
     def _in_linear_light(self) -> Solver:
