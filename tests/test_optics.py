@@ -70,6 +70,13 @@ def test_a_raw_bead_stack_becomes_the_true_kernel(offset):
     assert float(notes[0].removeprefix("removed a background of ")) == pytest.approx(100, abs=0.5)
 
 
+@pytest.mark.parametrize(("side", "moved"), [(16, 0), (15, -0.4)])
+def test_a_computed_stack_is_centred_only_where_its_middle_is_in_doubt(side, moved):
+    shape, sigmas = (side,) * 3, (1.2, 1.2, 1.2)
+    kernel = resized(prepare_psf(7 * spot(shape, sigmas, (-0.4, 0, 0)))[0], shape)
+    assert np.abs(kernel - spot(shape, sigmas, (moved, 0, 0))).sum() < 0.03
+
+
 def test_a_widefield_beads_faint_cone_is_kept():
     truth = resized(microscope_psf(1.0, 520, (300, 130, 130), (21, 49, 49)), (21, 49, 49))
     counts = np.random.default_rng(0).poisson(2e6 * truth + 100)

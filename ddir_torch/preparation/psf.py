@@ -41,10 +41,12 @@ def prepare_psf(measured: np.ndarray) -> tuple[np.ndarray, list[str]]:
 
     # Aberration and the ends of the stack move a whole cone's centroid, but not its focus.
     offset, radius = _offset_and_radius(beads.core(psf) if is_stack else psf)
-    is_focused = is_stack and psf[tuple(np.array(psf.shape) // 2)] == psf.max()
-    if not background and (is_focused or (is_normalised and np.linalg.norm(offset) <= radius)):
+    is_focused = is_stack and not background and psf[tuple(np.array(psf.shape) // 2)] == psf.max()
+    if is_focused:  # a computed stack, whose middle is in doubt only along an axis of even length
+        offset *= np.array(psf.shape) % 2 == 0
+    if not (background or is_focused) and is_normalised and np.linalg.norm(offset) <= radius:
         # A computed kernel, such as a camera's path: its author chose the origin.
-        if np.abs(offset).max() > 0.5 and not is_focused:
+        if np.abs(offset).max() > 0.5:
             notes.append(f"kept its origin, as it sums to 1; its centroid is off by {_in(offset)}")
     elif np.abs(offset).max() > 0.05:
         psf, moved = _centred(psf, offset)
@@ -126,6 +128,11 @@ def _offset_and_radius(psf: np.ndarray) -> tuple[np.ndarray, float]:
 def _centred(psf: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The kernel with its centroid at its origin, and how far that was."""
     whole = np.sign(offset) * np.floor(np.abs(offset) + 0.499)
+    if psf.ndim == 3:
+        # A stack is often sampled coarsely, but its amplitude is smoother than its intensity.
+        room = [(int(abs(step)),) * 2 for step in whole]
+        amplitude = np.pad(np.sqrt(psf.clip(min=0)), room)
+        return ndimage.shift(amplitude, -offset, order=3, mode="nearest") ** 2, offset
     room = [(int(abs(step)) + 2,) * 2 for step in whole]
     padded = np.pad(psf, room)
     exact = ndimage.shift(padded, -offset, order=3)
