@@ -18,7 +18,7 @@ from .launch import SYMMETRIC, kernel, launch, source, tile_corner, tiles
 
 _ROWS = 32
 _LEAST_SIDE, _LARGEST_SIDE = 16, 64  # of a matrix: what tl.dot takes, and what fits the registers
-_BYTES_A_WARP = 1024  # of each matrix
+_WARPS, _MATRIX_BYTES = 4, 8192  # more, and registers spill
 
 
 def stage(image: Tensor, noisy: Tensor, filters: Tensor, tables: Tensor, p: Tensor) -> Any:
@@ -26,12 +26,12 @@ def stage(image: Tensor, noisy: Tensor, filters: Tensor, tables: Tensor, p: Tens
     bank, taps = (max(triton.next_power_of_2(n), _LEAST_SIDE) for n in (count, size * size))
     if max(bank, taps) > _LARGEST_SIDE:
         return NotImplemented
-    warps, out = 8, image.new_empty(image.shape)
-    columns = min(warps * _BYTES_A_WARP // (max(bank, taps) * image.element_size()), 64)
+    out = image.new_empty(image.shape)
+    columns = min(_MATRIX_BYTES // (max(bank, taps) * image.element_size()), 64)
     programs = planes * tiles(height, width, _ROWS, columns - size + 1)
     arguments = image, noisy, filters, tables, p, out, height, width, count, tables.shape[-1]
     constants = {"SIZE": size, "BANK": bank, "TAPS": taps, "ROWS": _ROWS, "COLUMNS": columns}
-    launch(_stage, programs, *arguments, **constants, num_warps=warps, num_stages=1)
+    launch(_stage, programs, *arguments, **constants, num_warps=_WARPS, num_stages=1)
     return out
 
 
