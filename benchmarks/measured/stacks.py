@@ -1,0 +1,104 @@
+"""Volumes and star fields through the command: simulated, the EPFL's bars, and measured."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import torch
+
+import ddir_torch as ddir
+
+from .sheet import Case, run_command
+from .specimens import OFFSET, VOXEL_SIZE, best_lucy, cuts, psnr, record, widefield_psf
+
+_SHAPE = (24, 64, 64)
+_SIMULATED = (("thin filaments", 3000), ("filaments", 300), ("filaments", 3000), ("nuclei", 300))
+_LUCY_STEPS = 50  # where there is no truth to stop it
+_TITLE = "Widefield stacks, against Richardson-Lucy stopped by the truth, PSNR in dB"
+
+
+def deblur(source: Path, work: Path, *options: object) -> tuple[np.ndarray, np.ndarray, str]:
+    """The command's result, the PSF as it prepared it, and its status."""
+    output, psf = work / f"{source.stem} restored.tif", work / f"{source.stem} psf.tif"
+    run_command("deblur", source, "-o", output, "--save-psf", psf, *options)
+    report = json.loads(output.with_name(f"{output.name}.ddir-report.jsonl").read_text())
+    return tifffile.imread(output).astype(float), tifffile.imread(psf), report["status"]
+
+
+def simulated(kind: str, peak: int, seed: int, work: Path) -> Case:
+    counts, truth, psf = record(kind, _SHAPE, widefield_psf((23, 33, 33)), peak, seed)
+    source, kernel = work / f"{seed}.tif", work / f"{seed} kernel.tif"
+    depth, width, _ = VOXEL_SIZE
+    metadata = {"axes": "ZYX", "spacing": depth, "unit": "um"}
+    for path, values in ((source, counts), (kernel, psf.astype(np.float32))):
+        tifffile.imwrite(path, values, imagej=True, resolution=[1 / width] * 2, metadata=metadata)
+    image, _, status = deblur(source, work, "--psf", kernel)
+    light = counts - float(OFFSET)
+    return _scored(f"{kind}, {peak}", light, image - OFFSET, truth, psf, status, depth / width)
+
+
+def bars(folder: Path, work: Path) -> Case:
+    """The truth is in other units, so it is scaled to the data's light."""
+    source = folder / "bars_data.tif"
+    light, truth = tifffile.imread(source), tifffile.imread(folder / "bars_actual.tif")
+    image, psf, status = deblur(source, work, "--psf", folder / "bars_kernel.tif")
+    return _scored("bars", light, image, truth * light.sum() / truth.sum(), psf, status, 1)
+
+
+def cases(data: Path, work: Path) -> Iterator[Case]:
+    folder = data / "microscopy"
+    for seed, (kind, peak) in enumerate(_SIMULATED):
+        yield simulated(kind, peak, seed, work)
+    yield bars(folder, work)
+    optics = "--na 1.45 --wavelength 461 --index 1.512 --voxel-size 300,130,130".split()
+    for name, options, aspect in (
+        ("bead_data", ["--psf", folder / "bead_kernel.tif"], 1.0),
+        ("dapi", optics, 300 / 130),
+    ):
+        source = folder / f"{name}.tif"
+        counts = tifffile.imread(source).astype(np.float32)
+        image, psf, status = deblur(source, work, *options)
+        blur, darkest = ddir.Blur(psf, "symmetric", ndim=3), counts.min()
+        rival = ddir.richardson_lucy(blur, torch.tensor(counts - darkest), _LUCY_STEPS) + darkest
+        at = np.unravel_index(counts.argmax(), counts.shape)[:2]
+        pictures = {"ddir": image, f"Richardson-Lucy, {_LUCY_STEPS}": rival.numpy(), "input": counts}
+        yield Case(
+            "Measured stacks, which have no truth",
+            name,
+            {"status": status},
+            {label: cuts(volume, aspect, at) for label, volume in pictures.items()},
+        )
+
+
+def _scored(
+    name: str,
+    light: np.ndarray,
+    image: np.ndarray,
+    truth: np.ndarray,
+    psf: np.ndarray,
+    status: str,
+    aspect: float,
+) -> Case:
+    """The rival gets the better of two boundaries."""
+    rival = max(
+        (best_lucy(ddir.Blur(psf, edge, ndim=3), light, truth) for edge in ("open", "circular")),
+        key=lambda best: best.psnr,
+    )
+    score, middle = psnr(image, truth), truth[2:-2, 8:-8]
+    at = 2 + int(middle.sum((1, 2)).argmax()), 8 + int(middle.sum((0, 2)).argmax())
+    pictures = {"input": light, "Richardson-Lucy": rival.image, "ddir": image, "truth": truth}
+    return Case(
+        _TITLE,
+        name,
+        {
+            "its steps": rival.steps,
+            "Richardson-Lucy": rival.psnr,
+            "ddir": score,
+            "gain": score - rival.psnr,
+            "status": status,
+        },
+        {label: cuts(volume, aspect, at) for label, volume in pictures.items()},
+        limits=(0, 0.6 * truth.max()),
+    )
