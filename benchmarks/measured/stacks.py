@@ -63,7 +63,11 @@ def cases(data: Path, work: Path) -> Iterator[Case]:
         blur, darkest = ddir.Blur(psf, "symmetric", ndim=3), counts.min()
         rival = ddir.richardson_lucy(blur, torch.tensor(counts - darkest), _LUCY_STEPS) + darkest
         at = np.unravel_index(counts.argmax(), counts.shape)[:2]
-        pictures = {"ddir": image, f"Richardson-Lucy, {_LUCY_STEPS}": rival.numpy(), "input": counts}
+        pictures = {
+            "ddir": image,
+            f"Richardson-Lucy, {_LUCY_STEPS}": rival.numpy(),
+            "input": counts,
+        }
         yield Case(
             "Measured stacks, which have no truth",
             name,

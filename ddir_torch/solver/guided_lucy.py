@@ -92,14 +92,15 @@ class GuidedLucy(Method):
         assert line is not None
         blur, adjoint = operator._linearize(image)
         total, boost = _psf_sum(operator), _SHARPNESS_BASE**self.sharpness
-        gain, dark = line.gain / boost, line.dark_variance / boost
         excess = [wide - side for wide, side in zip(image.shape[2:], data.shape[2:], strict=True)]
         return Camera(
             lambda light: blur(light) / total,
             lambda values: adjoint(values / total),
             data - line.background,
-            lambda light: (1 if trust is None else trust) / dark.addcmul(gain, light.clamp(min=0)),
-            tuple(n for extra in reversed(excess) for n in (extra // 2, extra - extra // 2)),
+            line.gain / boost,
+            line.dark_variance / boost,
+            torch.ones_like(total) if trust is None else trust,
+            tuple(n for extra in excess for n in (extra // 2, extra - extra // 2)),
         )
 
     def _state(

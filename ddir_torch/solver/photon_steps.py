@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..denoisers.specimen import ADVICE, MEMORY, SpecimenPrior
+from ..kernels.elementwise import Samples, Scalars, elementwise
+from ..kernels.padding import Margins, crop, pad
 from ..operators.base import Map
 from ..operators.batched import apply_linear
 
@@ -27,8 +29,14 @@ class Camera(NamedTuple):
     blur: Map
     adjoint: Map
     light: Tensor  # the data above its background
-    precision: Map  # each sample's inverse variance, given the light that is expected there
-    margins: tuple[int, ...]  # of the unknowns around the frame, in the order of `functional.pad`
+    gain: Tensor
+    dark_variance: Tensor
+    trust: Tensor  # 1, or less for a sample that is doubted for another reason than its photons
+    margins: Margins  # of the unknowns around the frame
+
+    def precision(self, light: Tensor) -> Tensor:
+        """Each sample's inverse variance, if this light is expected there."""
+        return self.trust / self.dark_variance.addcmul(self.gain, light.clamp(min=0))
 
 
 class Scales(NamedTuple):
@@ -69,12 +77,12 @@ def start(
     expected = torch.maximum(camera.blur(image), camera.light)
     precision = camera.precision(expected)
     reach = 1 / lifted(camera.adjoint(precision * expected))
-    noise = _framed(camera.adjoint(used / lifted(precision).sqrt()) / seen, camera.margins)
+    noise = crop(camera.adjoint(used / lifted(precision).sqrt()) / seen, camera.margins)
     noise = lifted(noise)
     width = (response.clamp(*_RESPONSE_RANGE) / _USUAL_RESPONSE).log()
     setting = torch.stack([width, torch.full_like(width, aspect).clamp(*_ASPECT_RANGE).log()], -1)
     scales = Scales(
-        reach, noise, _framed(image, camera.margins), setting.flatten(2, -2)[:, :, 0], response
+        reach, noise, crop(image, camera.margins), setting.flatten(2, -2)[:, :, 0], response
     )
     root, still = image.sqrt(), torch.zeros_like(image)
     memory = root.new_zeros((*noise.shape, MEMORY))
@@ -91,17 +99,47 @@ def advance(
 ) -> Iterate:
     """A few data steps, then the prior's correction. `expected` is G(u), if known."""
     root, velocity = iterate.root, iterate.velocity
+    light, noise = root.square(), (camera.gain, camera.dark_variance, camera.trust)
     for length, momentum in zip(prior.lengths[stage], prior.momenta[stage], strict=True):
-        expected = camera.blur(root.square()) if expected is None else expected
-        pull = camera.adjoint((camera.light - expected) * camera.precision(expected))
-        factor = (pull * scales.reach + 1).clamp(*_RATIO_RANGE).sqrt()
-        step = (factor - 1) * root * (length * iterate.pace)
-        step = torch.addcmul(step, iterate.smoothing, _curvature(root, (-2, -1)))
+        expected = camera.blur(light) if expected is None else expected
+        pull = camera.adjoint(_weighted_residual(camera.light, expected, expected.detach(), *noise))
+        diffusion = iterate.smoothing * _curvature(root, (-2, -1))
         if prior.ndim == 3:
-            step = torch.addcmul(step, iterate.axial_smoothing, _curvature(root, (-3,)))
-        velocity = torch.addcmul(step, momentum * iterate.inertia, velocity)
-        root, expected = root + velocity, None
+            diffusion = diffusion.addcmul(iterate.axial_smoothing, _curvature(root, (-3,)))
+        gates = iterate.pace, iterate.inertia, length.view(1), momentum.view(1)
+        root, velocity, light = _moved(root, velocity, pull, scales.reach, diffusion, *gates)
+        expected = None
     return _advised(prior, camera, scales, root, velocity, pull, iterate.memory, stage + 1)
+
+
+@elementwise
+def _weighted_residual(
+    measured: Samples,
+    expected: Samples,
+    level: Samples,
+    gain: Samples,
+    dark: Samples,
+    trust: Samples,
+) -> Samples:
+    return (measured - expected) * trust / (dark + gain * level.clamp(min=0))
+
+
+@elementwise
+def _moved(
+    root: Samples,
+    velocity: Samples,
+    pull: Samples,
+    reach: Samples,
+    diffusion: Samples,
+    pace: Samples,
+    inertia: Samples,
+    length: Scalars,
+    momentum: Scalars,
+) -> tuple[Samples, Samples, Samples]:
+    factor = (pull * reach + 1).clamp(*_RATIO_RANGE).sqrt()
+    velocity = momentum * inertia * velocity + length * pace * (factor - 1) * root + diffusion
+    root = root + velocity
+    return root, velocity, root * root
 
 
 def _advised(
@@ -116,13 +154,13 @@ def _advised(
 ) -> Iterate:
     margins = camera.margins
     root, velocity = root.abs(), velocity * root.sign()
-    inner = _framed(root, margins)
+    inner = crop(root, margins)
     level = _local_mean(inner.square()) + _FAINT * scales.noise
     unit = level.sqrt()
-    significance = _framed(pull, margins) * scales.noise / scales.response
+    significance = crop(pull, margins) * scales.noise / scales.response
     features = (
         2 * inner / unit - 1.5,
-        4 * functional.softsign(_framed(velocity, margins) / unit),
+        4 * functional.softsign(crop(velocity, margins) / unit),
         3 * functional.softsign(significance),
         0.5 * (level / scales.noise).log(),
         0.5 * (level / (scales.glow + _FAINT * scales.noise)).log(),
@@ -134,17 +172,11 @@ def _advised(
     gates = (1.5 * (pace + 0.7).sigmoid(), 1.1 * (inertia + 2).sigmoid())
     gates += tuple(0.12 * (2 * weight - 4).sigmoid() for weight in smoothing)
     return Iterate(
-        root + functional.pad(0.2 * unit * correction, margins),
+        root + pad(0.2 * unit * correction, margins, "zeros"),
         velocity,
-        *(functional.pad(gate, margins, "replicate") for gate in gates),
+        *(pad(gate, margins, "replicate") for gate in gates),
         out[..., ADVICE:].clamp(-3, 3),
     )
-
-
-def _framed(images: Tensor, margins: tuple[int, ...]) -> Tensor:
-    for axis, (before, after) in enumerate(zip(margins[::2], margins[1::2], strict=True), 1):
-        images = images.narrow(-axis, before, images.shape[-axis] - before - after)
-    return images
 
 
 def _curvature(images: Tensor, axes: tuple[int, ...]) -> Tensor:

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
-from torch.nn import functional
 
 from ..denoisers.specimen import STAGES, SpecimenPrior
+from ..kernels.padding import crop, pad
 from ..operators.base import Map
 from ..operators.batched import apply_linear
 from ..solver import photon_steps
@@ -96,9 +96,7 @@ def train(prior: SpecimenPrior, steps: int, rate: float, seed: int = 0) -> Itera
         errors = []
         for stage in range(STAGES):
             iterate = photon_steps.advance(copies, camera, scales, iterate, None, stage)
-            errors.append(
-                _error(functional.pad(iterate.root, [-m for m in margins]).square(), truth)
-            )
+            errors.append(_error(crop(iterate.root, margins).square(), truth))
         prior.zero_grad()
         (errors[-1] + _EARLY_WEIGHT * torch.stack(errors[:-1]).mean()).backward()
         copies.gather_gradients()
@@ -125,7 +123,7 @@ def _measure(
     random: Generator,
 ) -> tuple[photon_steps.Camera, Tensor, Tensor]:
     """The solver is told a PSF, a noise level and a background that are all a little wrong."""
-    axes, inward = tuple(range(-len(sizes.grid), 0)), [-margin for margin in margins]
+    axes = tuple(range(-len(sizes.grid), 0))
 
     def each(low: float, high: float, share: float = 1) -> Tensor:
         values = [
@@ -150,20 +148,22 @@ def _measure(
     peak = each(*sizes.photons)
     scene = scene / filtered(scene, actual).amax(axes, keepdim=True) + each(0.002, 0.5, 0.3)
     scene = scene * peak
-    expected = functional.pad(filtered(scene, actual), inward).clamp(min=0)
+    expected = crop(filtered(scene, actual), margins).clamp(min=0)
     read = each(0.3, 3) + each(0.2, 2, 0.15) * peak.sqrt()
     counts = random.poisson(expected) + read.numpy() * random.normal(size=expected.shape)
     shift = read * (each(0.01, 0.3, 0.5) - each(0.01, 0.05, 0.2))
     level, opposite = each(0.87, 1.15), transfer.conj().resolve_conj()
     camera = photon_steps.Camera(
-        lambda images: functional.pad(filtered(images, transfer), inward),
-        lambda data: filtered(functional.pad(data, margins), opposite),
+        lambda images: crop(filtered(images, transfer), margins),
+        lambda data: filtered(pad(data, margins, "zeros"), opposite),
         torch.from_numpy(counts).float() + shift,
-        lambda light: level / (light.detach().clamp(min=0) + read**2),
+        torch.ones_like(read),
+        read**2,
+        level,
         margins,
     )
     response = psf.square().sum(axes, keepdim=True).sqrt()
-    return camera, response, functional.pad(scene, inward) + shift
+    return camera, response, crop(scene, margins) + shift
 
 
 def _crop(specimens: list[np.ndarray], grid: tuple[int, ...], random: Generator) -> Tensor:
