@@ -37,9 +37,8 @@ def entries(exif: bytes | None) -> Directory:
     if len(content) < 8 or content[:4] not in _STARTS.values():
         return {}
     byteorder = _byteorder(content)
-    return directories.read(
-        BytesIO(content), *struct.unpack_from(f"{byteorder}I", content, 4), byteorder
-    )
+    [offset] = struct.unpack_from(f"{byteorder}I", content, 4)
+    return directories.read(BytesIO(content), offset, byteorder)
 
 
 def with_entries(exif: bytes | None, changes: Directory) -> bytes:

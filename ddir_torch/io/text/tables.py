@@ -108,7 +108,8 @@ def _parse(heading: list[Line], lines: list[Line], separator: str, decimal_comma
         names = ["", *names]  # R and pandas leave out the name of the row names
     labels = names if len(names) == len(columns) else []
 
-    left_out, kept = [], []
+    kept: list[int] = []
+    left_out = []
     has_row_names = labels[:1] == [""] or all(_QUOTED_ROW_NUMBER.fullmatch(t) for _, t in lines)
     for index, column in enumerate(columns):
         if index == 0 and len(columns) > 1 and has_row_names:
