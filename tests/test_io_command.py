@@ -77,7 +77,7 @@ def test_a_mistyped_psf_is_refused_with_its_line(capsys):
 
 ANGLES = np.arange(0, 180, 7.5)
 PHANTOM = transform.resize(data.shepp_logan_phantom(), (25, 25))
-SINOGRAM = transform.radon(PHANTOM, ANGLES, circle=False)[5:-6].T
+SINOGRAM = transform.radon(PHANTOM, ANGLES, circle=False)[6:-5].T
 FBP = ["--method", "fbp", "--center", "12"]
 ANGLE_LISTS = {
     "a title with Rad": "Bio-Rad scan\n" + "\n".join(map(str, ANGLES)),
