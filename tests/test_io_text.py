@@ -157,8 +157,12 @@ def test_doubtful_angle_lists_are_refused(tmp_path):
         angles_from(tmp_path, "0;0deg\n1;45deg\n2;90deg")
     with pytest.raises(ValueError, match="line 4: 'Total' is no row"):
         angles_from(tmp_path, "p1.tif,0\np2.tif,5\np3.tif,10\nTotal,15")
-    with pytest.raises(ValueError, match="line 3 has 2 numbers but line 2 has 1"):
-        angles_from(tmp_path, "file,angle\np1.tif,\np2.tif,5\np3.tif,10")
+    for rows in ("p1.tif,\np2.tif,5\np3.tif,10", "0,\n1,5\n2,10", "0,\n1,\n2,"):
+        for separator in ",;\t":
+            with pytest.raises(ValueError, match="line 2 has no value under 'angle'"):
+                angles_from(tmp_path, f"view,angle\n{rows}".replace(",", separator))
+    with pytest.raises(ValueError, match="only counts"):
+        angles_from(tmp_path, "index\n0\n1\n2")
     with pytest.raises(ValueError, match="2 rows of 3 numbers"):
         angles_from(tmp_path, "5 6 7\n8 9 10")
 

@@ -30,12 +30,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-app.command()(demo)
-app.command(cls=GroupedCommand)(deblur)
-app.command(cls=GroupedCommand)(ct)
-app.command()(reproduce)
-app.command()(train)
-app.command()(doctor)
+for command, summary in {
+    demo: "Deblur a sample photograph, and draw before and after.",
+    deblur: "Deblur photographs, and deconvolve microscope stacks.",
+    ct: "Reconstruct CT scans from a parallel, fan or cone beam.",
+    reproduce: "Run the paper's experiments.",
+    train: "Train a TNRD denoiser on your own images.",
+    doctor: "Show the device, and check each kernel on it.",
+}.items():
+    app.command(cls=GroupedCommand, short_help=summary)(command)
 
 
 def _print_version(is_asked: bool) -> None:

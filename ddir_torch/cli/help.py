@@ -1,9 +1,12 @@
 """Help with the options in groups, as plain text: rich would take longer than the rest of it."""
 
+import re
 from collections import defaultdict
 from typing import Any
 
 from typer.core import TyperCommand
+
+_METAVARS = {"<float>": "X", "<int>": "N"}
 
 
 class GroupedCommand(TyperCommand):
@@ -14,7 +17,14 @@ class GroupedCommand(TyperCommand):
         for parameter in self.get_params(ctx):
             if row := parameter.get_help_record(ctx):
                 kind = f"{parameter.param_type_name.capitalize()}s"
+                row = _without_python_types(row[0], kind), row[1]
                 groups[getattr(parameter, "rich_help_panel", None) or kind].append(row)
         for title, rows in groups.items():
             with formatter.section(title):
                 formatter.write_dl(rows, col_max=22)
+
+
+def _without_python_types(usage: str, kind: str) -> str:
+    if kind == "Arguments":
+        return usage.split()[0]
+    return re.sub(r"<(.*)>", lambda found: _METAVARS.get(found[0], found[1]), usage)

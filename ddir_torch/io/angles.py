@@ -10,6 +10,7 @@ from ddir_torch.io.text import Table, counts_up, read_table
 
 _ANGLE = "angles?|theta|θ|phi|omega|tilt|rot|rotation|winkel"
 _NAMES_AN_ANGLE = re.compile(rf"(?<![a-z])({_ANGLE}|deg|degrees?|rad|radians?)(?![a-z])", re.I)
+_NAMES_AN_INDEX = re.compile(r"\W*(index|idx|frame|number|no)\W*", re.I)
 _DEGREES = re.compile(r"(?<![a-z])(deg|degrees?)(?![a-z])", re.I)
 _RADIANS = re.compile(r"(?<![a-z])(rad|radians?)(?![a-z])", re.I)
 # As a unit, and not as a word in a title.
@@ -38,6 +39,8 @@ def read_angles(path: Path, count: int | None = None) -> np.ndarray:
     angles, label = table.values[column].ravel(), ""
     if len(table.labels) == 1 or (table.labels and isinstance(column[1], int)):
         label = table.labels[column[1] if isinstance(column[1], int) else 0]
+    if _NAMES_AN_INDEX.fullmatch(label) and counts_up(angles):
+        raise ValueError(f"has a column {label!r} that only counts, and no angles")
     if not table.labels and _starts_with_a_header(table, count):
         angles = angles[1:]
     heading = "\n".join(text for _, text in table.heading)

@@ -46,6 +46,7 @@ def read_table(
             break
     heading, rows = split_heading(lines)
     rows = [(line, _unquote_decimal_commas(line, text)) for line, text in rows]
+    _check_last_cells(heading[-1][1] if heading else "", rows)
 
     readings, errors = [], []
     for separator, decimal_comma in _dialects(heading, rows):
@@ -178,6 +179,15 @@ def _starts_with_column_numbers(rows: list[Row]) -> bool:
         return _is_index(first[1:])
     is_one_short = bool(others) and all(len(cells) == len(first) + 1 for cells in others)
     return is_one_short and _is_index(first) and _is_index([cells[0] for cells in others])
+
+
+def _check_last_cells(header: str, rows: list[Line]) -> None:
+    """A separator that ends a row is mere habit, unless a named column lies beyond it."""
+    for line, text in rows:
+        if text.endswith((",", ";", "\t")):
+            *others, last = _cells(header, text[-1]) or [""]
+            if len(others) == text.count(text[-1]):
+                raise ValueError(f"line {line} has no value under {last[:40]!r}")
 
 
 def _check_equal_lengths(rows: list[Row]) -> None:
