@@ -150,6 +150,36 @@ def test_geotiff_stays_where_it_was(path):
     assert "georeferencing" in lost(path, ".png")
 
 
+@pytest.mark.parametrize("layout", [{}, {"byteorder": ">"}, {"bigtiff": True}])
+def test_tags_of_every_type_keep_their_count_and_values(path, layout):
+    kinds = ["B", "H", "2I", "b", "h", "i", "2i", "f", "d"]
+    tags = [
+        (60000 + 10 * number + count, kind, count, [*range(1, 1 + count * len(kind))], True)
+        for number, kind in enumerate(kinds)
+        for count in (1, 3)
+    ]
+    tifffile.imwrite(path, random_pixels((7, 9)), extratags=tags, **layout)
+    with tifffile.TiffFile(path) as old, tifffile.TiffFile(copy(path)) as new:
+        for code, *_ in tags:
+            before, after = (tiff.pages[0].tags[code] for tiff in (old, new))
+            assert (after.dtype, after.count) == (before.dtype, before.count)
+            assert after.value == before.value
+
+
+def test_a_fraction_in_a_jpegs_exif_reaches_a_tiff(tmp_path):
+    tags = Image.Exif()
+    tags[318] = (0.25, 0.5)  # the white point
+    Image.fromarray(random_pixels((7, 9))).save(tmp_path / "a.jpg", exif=tags)
+    assert Image.open(copy(tmp_path / "a.jpg", ".tif")).getexif()[318] == (0.25, 0.5)
+
+
+def test_24_bits_stay_24(path):
+    tifffile.imwrite(path, values := random_pixels((7, 9), np.uint32) >> 8, bitspersample=24)
+    with tifffile.TiffFile(copy(path)) as new:
+        assert new.pages[0].bitspersample == 24
+        np.testing.assert_array_equal(new.asarray(), values)
+
+
 def test_a_tag_that_points_into_the_file_is_named_and_not_copied(path):
     tifffile.imwrite(path, random_pixels((7, 9)), extratags=[(60123, "I", 1, 8, True)])
     assert "tag 60123" in lost(path)

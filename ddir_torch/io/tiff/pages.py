@@ -63,7 +63,7 @@ def sample_type(page: TiffPage) -> tuple[np.dtype, int | None]:
         raise ValueError("has a sample format or volume tiling that cannot be read")
     if is_colour_palette(page) or is_shallow(page):
         return np.dtype(np.uint8), None
-    is_packed = page.dtype == np.uint16 and page.bitspersample < 16
+    is_packed = page.dtype.char in "HI" and page.bitspersample < 8 * page.dtype.itemsize
     return page.dtype, page.bitspersample if is_packed else None
 
 

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from PIL.ExifTags import IFD
 from tifffile import DATATYPE, TIFF, TiffFile, TiffPage, TiffTag, TiffWriter
 
@@ -23,6 +24,7 @@ _SHARED_WITH_EXIF = {271, 272, 306, 315, 33432}
 # These point into the file (MetaMorph, Olympus, Zeiss, DNG) or hold its old pixels (Photoshop).
 _IMMOVABLE = {400, 33560, *range(33628, 33632), 34412, 37724, 40965, 50740}
 _MAY_BE_OFFSETS = (DATATYPE.LONG, DATATYPE.LONG8)
+_RATIONALS: dict[int, str] = {DATATYPE.RATIONAL: "u4", DATATYPE.SRATIONAL: "i4"}
 _ONLY_A_SHAPE = re.compile(rb'{"shape": [][\d, ]*}[\0 ]*')  # tifffile's description
 _NAMES = {
     DESCRIPTION: "the TIFF description",
@@ -95,17 +97,22 @@ def header_tags(tiff: TiffWriter, header: Header, present: set[int]) -> list[tup
             file.write(directories.encode(entry, file.tell(), layout.byteorder, layout.is_bigtiff))
         elif code not in {XMP, _ICC_PROFILE, *_LAYOUT, *_IMMOVABLE, *present}:
             kind = entry.type if entry.type in TIFF.DATA_FORMATS else DATATYPE.ASCII
-            name = TIFF.TAGS[code] if code == DESCRIPTION else code
-            tags.append(
-                (name, kind, None, entry.stored(layout.byteorder), code != exif.ORIENTATION)
-            )
+            tag = Tag(code, kind, entry.stored(layout.byteorder))
+            tags.append(_extratag(tag, layout.byteorder, is_once=code != exif.ORIENTATION))
     return tags
 
 
-def as_extratags(tags: tuple[Tag, ...]) -> list[tuple]:
+def as_extratags(tiff: TiffWriter, tags: tuple[Tag, ...]) -> list[tuple]:
+    return [_extratag(tag, tiff.tiff.byteorder) for tag in tags]
+
+
+def _extratag(tag: Tag, byteorder: str, is_once: bool = True) -> tuple:
+    if tag.type in _RATIONALS:  # as bytes, tifffile would count each one twice
+        words = np.frombuffer(tag.value, byteorder + _RATIONALS[tag.type]).tolist()
+        return tag.code, tag.type, len(words) // 2, words, is_once
     # By name, a description may come twice, as Micro-Manager's does.
-    codes = (TIFF.TAGS[tag.code] if tag.code == DESCRIPTION else tag.code for tag in tags)
-    return [(code, tag.type, None, tag.value, True) for code, tag in zip(codes, tags, strict=True)]
+    name = TIFF.TAGS[tag.code] if tag.code == DESCRIPTION else tag.code
+    return name, tag.type, None, tag.value, is_once
 
 
 def _is_movable(tag: TiffTag) -> bool:

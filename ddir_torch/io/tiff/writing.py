@@ -50,14 +50,14 @@ def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]
     with TiffWriter(
         file, bigtiff=big or original.bigtiff, byteorder=original.byteorder, ome=False
     ) as tiff:
-        extratags = tags.as_extratags(first_tags)
+        extratags = tags.as_extratags(tiff, first_tags)
         extratags += tags.header_tags(tiff, header, {tag.code for tag in first_tags})
         if len(original.tags) == 1:
             shape = header.stack_shape + page_shape
             tiff.write(pages, shape=shape, dtype=header.dtype, extratags=extratags, **options)
             return
         on_every_page = [tag for tag in extratags if not tag[-1]]
-        later = (tags.as_extratags(own) + on_every_page for own in original.tags[1:])
+        later = (tags.as_extratags(tiff, own) + on_every_page for own in original.tags[1:])
         for page, own in zip(pages, (extratags, *later), strict=True):
             tiff.write(page, extratags=own, **options)
 
