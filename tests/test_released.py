@@ -25,6 +25,7 @@ from ddir_torch.training import loop, train
 RELEASED = Path(__file__).with_name("released")
 API = json.loads((RELEASED / "api.json").read_text("utf-8"))
 FLAGS = json.loads((RELEASED / "flags.json").read_text())
+SETTINGS = json.loads((RELEASED / "settings.json").read_text())
 CAMERA = torch.tensor(samples.camera()[100:124, 200:224]) / 255
 
 
@@ -103,6 +104,17 @@ def test_a_stopped_run_resumes_from_its_report_and_its_pages(capsys):
 def test_a_finished_scan_is_up_to_date(capsys):
     assert main(["ct", "scan.npy", "-o", "slices/", "--center", "11"]) == 0
     assert "0 done, 1 already up to date, 0 failed" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", SETTINGS)
+def test_a_command_has_the_settings_that_it_had_so_its_results_stay(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("int.txt", np.outer([1, 2, 1], [1, 2, 1]))
+    np.savetxt("box.txt", np.ones((2, 2)))
+    np.savetxt("ang.txt", np.arange(0, 180, 6))
+    Path(command.split()[1]).touch()  # the record of a failure has the settings too
+    assert main([*command.split(), "-o", "out/"]) == 1
+    assert json.loads(Path("out/ddir-report.jsonl").read_text())["settings"] == SETTINGS[command]
 
 
 def test_a_sweep_writes_the_same_table(tmp_path):

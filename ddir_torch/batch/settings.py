@@ -57,7 +57,8 @@ def describe(value: Any) -> Any:
     if isinstance(value, torch.Tensor):
         value = value.detach().to("cpu", torch.float64).numpy()
     if isinstance(value, np.ndarray):
-        return {"shape": list(value.shape), "digest": digest(value.tobytes())}
+        content = value.astype(np.float64).tobytes()  # the same for an array as for a tensor
+        return {"shape": list(value.shape), "digest": digest(content)}
     if isinstance(value, torch.nn.Module):
         constants = {
             name: item
