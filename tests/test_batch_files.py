@@ -275,6 +275,8 @@ def test_results_made_from_an_input_folder_are_skipped_within_it(capsys):
     assert [record["name"] for record in report.records] == [f"{n}.npy" for n in range(4)]
     assert "skipped 4 result(s) of an earlier run" in capsys.readouterr().err
     assert len(run("in/first", "again", max_iterations=2).records) == 4
+    Path("in").rename("moved")
+    assert len(run("moved", "moved/third", max_iterations=2).records) == 4
 
 
 def test_equal_names_from_several_places_do_not_collide():

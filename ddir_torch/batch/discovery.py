@@ -126,8 +126,12 @@ def _results_within(folder: Path, reports: list[Path]) -> set[Path]:
     for report in reports:
         with suppress(ValueError, OSError):  # not a report that we can read
             for record in read_report(report):
-                if record["output_stamp"] and Path(record["input"]).is_relative_to(folder):
-                    made |= {report.parent / record["output"], Path(record["saved_psf"] or "")}
+                output, namesake = report.parent / record["output"], folder / record["name"]
+                # If the folder has been moved or copied, only the input's name still holds.
+                is_moved = namesake != output and namesake.exists()
+                is_from_here = Path(record["input"]).is_relative_to(folder) or is_moved
+                if record["output_stamp"] and is_from_here:
+                    made |= {output, Path(record["saved_psf"] or "")}
     return made
 
 
