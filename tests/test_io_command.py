@@ -225,6 +225,12 @@ def test_a_tiff_that_starts_with_a_thumbnail():
     np.testing.assert_array_equal(tifffile.imread("b.tif"), SCENE)
 
 
+@pytest.mark.parametrize("shape", [(20, 24, 2), (20, 24, 6), (2, 24, 20), (20, 24, 3)])
+def test_a_last_axis_that_may_be_channels_is_named(shape):
+    np.save("a.npy", np.ones(shape))
+    assert ("for the width" in passed_through("a.npy", "b.npy")) == (shape[-1] in (2, 6))
+
+
 def test_a_fits_header_is_kept():
     fits.writeto("a.fits", SCENE.astype("f4"), fits.Header([("OBJECT", "M31")]))
     passed_through("a.fits", "b.fits")

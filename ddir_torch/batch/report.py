@@ -92,8 +92,9 @@ def outcome(record: Record, unit: str = "page") -> str:
         done = "filtered back-projection" if record["status"] == DIRECT else "left unchanged"
         return f"{pages}{done}{doubts}"
     stop = f"stopped {'by' if pages or record['tiles'] > 1 else 'at'} iteration"
-    reason = f"{Status[record['status'].upper()].description} (noise {record['noise_std']:.3g})"
-    return f"{pages}{stop} {record['iterations']}: {reason}{doubts}"
+    status = Status[record["status"].upper()]
+    reason = "" if status == Status.DOUBTFUL and doubts else f": {status.description}"
+    return f"{pages}{stop} {record['iterations']}{reason} (noise {record['noise_std']:.3g}){doubts}"
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ import numpy as np
 
 from ddir_torch.io.header import Header, Metadata
 
+_MOST_CHANNELS = 16  # a last axis this short is more likely channels than a picture's width
+
 
 def read_header(path: Path) -> Header:
     array = _mapped(path)
@@ -15,6 +17,11 @@ def read_header(path: Path) -> Header:
         raise ValueError(f"has shape {array.shape}; an image needs at least two axes")
     has_channels = array.ndim > 2 and array.shape[-1] in (1, 3, 4)
     *stack, height, width, samples = array.shape if has_channels else (*array.shape, 1)
+    notes = []
+    if stack and width <= _MOST_CHANNELS < height and not has_channels:
+        notes.append(
+            f"took its last axis, of {width}, for the width; if it is the channels, move it first"
+        )
     return Header(
         height,
         width,
@@ -24,6 +31,7 @@ def read_header(path: Path) -> Header:
         stack_shape=tuple(stack),
         model="grey" if samples == 1 else "rgb",
         native={"npy": array.shape},
+        notes=tuple(notes),
     )
 
 
