@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .batch import Deblurring, FileReport, Tomography, reconstruct_files
+    from .blind import estimate_psf
     from .denoisers.median import Median
     from .denoisers.prior import Prior
     from .denoisers.tnrd import TNRD
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 # Each name is imported on first use, so that `ddir --help` does not wait for torch.
 _EXPORTS = {
     "batch": ["Deblurring", "FileReport", "Tomography", "reconstruct_files"],
+    "blind": ["estimate_psf"],
     "denoisers.median": ["Median"],
     "denoisers.prior": ["Prior"],
     "denoisers.tnrd": ["TNRD"],
@@ -110,6 +112,7 @@ __all__ = [
     "add_noise",
     "check_adjoint",
     "estimate_noise",
+    "estimate_psf",
     "gaussian_psf",
     "psnr",
     "reconstruct",
