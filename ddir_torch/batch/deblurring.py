@@ -26,6 +26,7 @@ from ddir_torch.batch.task import (
 )
 from ddir_torch.batch.tiles import Tile, Window
 from ddir_torch.batch.transfer import to_device
+from ddir_torch.batch.unknown_blur import BlindRestorer
 from ddir_torch.io import images
 
 _ROUNDING_NOISE = 12**-0.5
@@ -72,7 +73,10 @@ class DeblurringTask:
 
     def solve(self, problems: list[Problem], advance: Callable[[float], None]) -> list[Deferred]:
         pieces = [problem for problem in problems if isinstance(problem, Piece)]
-        return self._restorer.solve(pieces, advance)
+        if not self._asked.blind:
+            return self._restorer.solve(pieces, advance)
+        blind = BlindRestorer(self._restorer, self._asked.psf_size, self._solver.device)
+        return blind.solve(pieces, advance)
 
     def can_split(self, problem: Problem) -> bool:
         assert isinstance(problem, Piece)

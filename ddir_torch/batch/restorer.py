@@ -27,8 +27,6 @@ _PIXELS_IN_THE_CACHE = 2**17
 class Restorer:
     def __init__(self, asked: Deblurring, solver: Solver, budget: Budget) -> None:
         self._asked, self._solver, self._budget = asked, solver, budget
-        if asked.blind:
-            raise ValueError("--blind is not supported yet")
         self._calibrated: tuple[Scene, TileSolver] | None = None  # of the volume now in tiles
 
     def solve(self, pieces: list[Piece], advance: Advance) -> list[Deferred]:
