@@ -13,8 +13,11 @@ constexpr i64 TILE_ROWS = 256, TILE_COLUMNS = 576 - HALO;
 // A segment of an influence function: offset + slope * x / (1 + |x|).
 struct Line { real offset, slope; };
 
-// One filter's values on RUN columns, at each point.
-struct Values { Vec at[POINTS][WIDE]; };
+// One vector of columns of a filter's responses x, which become x / (1 + |x|), and their segments.
+struct Responses { Vec at[ROWS]; Ints segments[ROWS]; };
+
+// The same columns at each point. Sharing their memory keeps a run in a first-level cache of 32 KB.
+union Values { Vec at[POINTS]; Responses responses; };
 
 // Differences from the first row are transformed, so that a large mean costs no digits.
 static void transform_pixels(const real* rows, real* out, i64 stride) {
@@ -41,7 +44,7 @@ static void correlate(const real* pixels, i64 stride, const real* weights, i64 c
       UNROLL for (int x = 0; x < SIZE; x++)
         UNROLL for (int v = 0; v < WIDE; v++)
           sums[v] = x ? sums[v] + weights[x] * shifted[x][v] : weights[x] * shifted[x][v];
-      UNROLL for (int v = 0; v < WIDE; v++) values[f].at[k][v] = sums[v];
+      UNROLL for (int v = 0; v < WIDE; v++) values[f * WIDE + v].at[k] = sums[v];
     }
   }
 }
@@ -54,7 +57,7 @@ static void spread(const Values* values, const real* weights, i64 count, real* o
       UNROLL for (int v = 0; v < WIDE; v++) sums[x][v] = Vec{};
     UNROLL_FEW for (i64 f = 0; f < count; f++, weights += SIZE) {
       Vec value[WIDE];
-      UNROLL for (int v = 0; v < WIDE; v++) value[v] = in_register(values[f].at[k][v]);
+      UNROLL for (int v = 0; v < WIDE; v++) value[v] = in_register(values[f * WIDE + v].at[k]);
       UNROLL for (int x = 0; x < SIZE; x++)
         UNROLL for (int v = 0; v < WIDE; v++) sums[x][v] += weights[x] * value[v];
     }
@@ -80,32 +83,29 @@ static void add_to_pixels(const real* spreads, real* rows, i64 width, i64 stride
   }
 }
 
-// One vector of columns of a filter's responses x, which become x / (1 + |x|), and their segments.
-struct Responses { Vec at[ROWS]; Ints segments[ROWS]; };
-
-INLINE void to_responses(const Values& values, int v, Responses& out) {
+INLINE void to_responses(const Values& values, Responses& out) {
   Vec parts[2][PAIRS];  // for even and odd rows
   UNROLL for (int pair = 0; pair < PAIRS; pair++) {
-    const Vec plus = in_register(values.at[2 * pair][v]), minus = in_register(values.at[2 * pair + 1][v]);
+    const Vec plus = in_register(values.at[2 * pair]), minus = in_register(values.at[2 * pair + 1]);
     parts[0][pair] = plus + minus, parts[1][pair] = plus - minus;
   }
   UNROLL for (int r = 0; r < ROWS; r++) {
     Vec response = parts[r % 2][0];
-    if (r == 0) response += values.at[ORIGIN][v];
-    if (r == ROWS - 1) response += values.at[INFINITE][v];
+    if (r == 0) response += values.at[ORIGIN];
+    if (r == ROWS - 1) response += values.at[INFINITE];
     UNROLL for (int pair = 1; pair < PAIRS; pair++) response += TO.responses[pair][r] * parts[r % 2][pair];
     out.at[r] = response;
   }
 }
 
 // The transpose of to_responses.
-INLINE void to_values(const Vec* rows, Values& values, int v) {
+INLINE void to_values(const Vec* rows, Values& values) {
   UNROLL for (int pair = 0; pair < PAIRS; pair++) {
     Vec parts[2] = {rows[0], TO.responses[pair][1] * rows[1]};
     UNROLL for (int r = 2; r < ROWS; r++) parts[r % 2] += TO.responses[pair][r] * rows[r];
-    values.at[2 * pair][v] = parts[0] + parts[1], values.at[2 * pair + 1][v] = parts[0] - parts[1];
+    values.at[2 * pair] = parts[0] + parts[1], values.at[2 * pair + 1] = parts[0] - parts[1];
   }
-  values.at[ORIGIN][v] = rows[0], values.at[INFINITE][v] = rows[ROWS - 1];
+  values.at[ORIGIN] = rows[0], values.at[INFINITE] = rows[ROWS - 1];
 }
 
 // Only the low 16 bits of a segment are read: x86 and ARM both leave them 0 for NaN.
@@ -136,25 +136,24 @@ INLINE Vec look_up(const Line* table, const Ints& segments, Vec squeezed, i64 kn
 }
 
 // Division, conversion and look-up work on responses LEAD apart, so that none waits for another.
-static void apply_influence(Values* values, Responses* responses, const Line* tables, i64 count, i64 knots) {
+static void apply_influence(Values* values, const Line* tables, i64 count, i64 knots) {
   const real half = real(knots - 1) / 2;
   auto squeeze = [](Vec& x) { x = x / (1 + magnitude(x)); };
   auto locate = [=](Responses& x, int r) { x.segments[r] = __builtin_convertvector(x.at[r] * half + half, Ints); };
-  for (i64 f = 0; f < count; f++)
-    UNROLL for (int v = 0; v < WIDE; v++) to_responses(values[f], v, responses[f * WIDE + v]);
+  for (i64 i = 0; i < count * WIDE; i++) to_responses(values[i], values[i].responses);
   for (int i = 0; i < 2 * LEAD; i++)
-    UNROLL for (int r = 0; r < ROWS; r++) squeeze(responses[i].at[r]);
+    UNROLL for (int r = 0; r < ROWS; r++) squeeze(values[i].responses.at[r]);
   for (int i = 0; i < LEAD; i++)
-    UNROLL for (int r = 0; r < ROWS; r++) locate(responses[i], r);
+    UNROLL for (int r = 0; r < ROWS; r++) locate(values[i].responses, r);
   for (i64 f = 0; f < count; f++)
-    UNROLL for (int v = 0; v < WIDE; v++, responses++) {
+    UNROLL for (int v = 0; v < WIDE; v++, values++) {
       Vec influences[ROWS];
       UNROLL for (int r = 0; r < ROWS; r++) {
-        squeeze(responses[2 * LEAD].at[r]);
-        locate(responses[LEAD], r);
-        influences[r] = look_up(tables + f * knots, responses->segments[r], responses->at[r], knots);
+        squeeze(values[2 * LEAD].responses.at[r]);
+        locate(values[LEAD].responses, r);
+        influences[r] = look_up(tables + f * knots, values->responses.segments[r], values->responses.at[r], knots);
       }
-      to_values(influences, values[f], v);
+      to_values(influences, *values);
     }
 }
 
@@ -193,8 +192,7 @@ extern "C" void stage(const real* images, const real* noisy, const real* filters
   const i64 area = (bands * ROWS + HALO) * stride;
   PARALLEL {
     Scratch padded(area), sum(area), pixels(POINTS * stride), spreads(POINTS * SIZE * stride);
-    ScratchOf<Values> values(count);
-    ScratchOf<Responses> responses(count * WIDE + 2 * LEAD);
+    ScratchOf<Values> values(count * WIDE + 2 * LEAD);
     ScratchOf<Line> lines(count * knots);
     _Pragma("omp for schedule(dynamic)") for (i64 task = 0; task < planes * down * across; task++) {
       const i64 plane = task / (down * across), top = task / across % down * rows;
@@ -208,7 +206,7 @@ extern "C" void stage(const real* images, const real* noisy, const real* filters
         transform_pixels(padded + y * stride, pixels, stride);
         for (i64 x = 0; x < tile.columns + HALO; x += RUN) {
           correlate(pixels + x, stride, weights, count, values);
-          apply_influence(values, responses, lines, count, knots);
+          apply_influence(values, lines, count, knots);
           spread(values, weights, count, spreads + x, stride);
         }
         add_to_pixels(spreads, sum + y * stride, tile.columns, stride);
