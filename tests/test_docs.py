@@ -4,6 +4,9 @@ import re
 from pathlib import Path
 
 import pytest
+import typer
+
+from ddir_torch.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "weights/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -30,3 +33,21 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def flags_of(command):
+    parameters = typer.main.get_command(app).commands[command].params
+    return {flag for p in parameters for flag in (*p.opts, *p.secondary_opts) if flag[:2] == "--"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_commands_have_the_flags_that_a_page_gives_them(page):
+    text = page.read_text("utf-8").replace("\\\n", " ")
+    for command, rest in re.findall(r"(?:^|`|&& )ddir ([a-z]+)([^`#&\n]*)", text, re.MULTILINE):
+        assert set(re.findall(r"--[\w-]+", rest)) <= flags_of(command) | {"--help"}
+
+
+@pytest.mark.parametrize(("command", "pages"), [("deblur", [])])
+def test_every_flag_is_in_the_manual(command, pages):
+    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ["files.md", *pages])
+    assert flags_of(command) - {"--output"} <= set(re.findall(r"--[\w-]+", text))
