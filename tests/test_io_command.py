@@ -154,6 +154,16 @@ def test_micro_managers_ome_tiff_points_to_itself_and_keeps_both_descriptions():
         assert new.pages[0].description1 == second[3]
 
 
+@pytest.mark.parametrize("depths", [(5, 5), (5, 6)])
+def test_the_images_of_an_ome_tiff_are_never_joined_into_one_volume(depths, capsys):
+    with tifffile.TiffWriter("a.ome.tif") as tiff:
+        for depth in depths:
+            tiff.write(np.stack([SCENE] * depth), metadata={"axes": "ZYX"})
+    main(["deblur", "a.ome.tif", "-o", "b.ome.tif", "--sigma", "1,1,1", *AS_IT_IS])
+    expected = "2 volumes" if depths[0] == depths[1] else "no axis of depth"
+    assert expected in capsys.readouterr().err
+
+
 def test_a_geotiff_stays_where_it_was():
     tags = [
         (33550, "d", 3, (30.0, 30.0, 0.0), True),

@@ -102,7 +102,9 @@ def optics(root: Element | None) -> Optics:
 def stack(root: Element | None, page_count: int, samples: int) -> dict[str, int] | None:
     """The size of each axis, slowest first, if the document accounts for just these pages."""
     layouts = [] if root is None else [_layout(p, samples) for p in root.findall(_PIXELS)]
-    if not layouts or not layouts[0] or any(layout != layouts[0] for layout in layouts):
+    if any(layout != layouts[0] for layout in layouts):
+        return {"T": page_count}  # unnamed, its images would be joined into one volume
+    if not layouts or not layouts[0]:
         return None
     sizes = {"Q": len(layouts), **dict(layouts[0])}
     if math.prod(sizes.values()) != page_count:
