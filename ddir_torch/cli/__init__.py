@@ -6,7 +6,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, NoReturn
 
 import typer
@@ -30,14 +30,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command, summary in {
+_SUMMARIES: dict[Callable[..., None], str] = {
     demo: "Deblur a sample photograph, and draw before and after.",
     deblur: "Deblur photographs, and deconvolve microscope stacks.",
     ct: "Reconstruct CT scans from a parallel, fan or cone beam.",
     reproduce: "Run the paper's experiments.",
     train: "Train a TNRD denoiser on your own images.",
     doctor: "Show the device, and check each kernel on it.",
-}.items():
+}
+for command, summary in _SUMMARIES.items():
     app.command(cls=GroupedCommand, short_help=summary)(command)
 
 
