@@ -35,6 +35,7 @@ def compare(monkeypatch):
     monkeypatch.setattr(native, "run", lambda *arguments: calls.append(run(*arguments)))
 
     def check(function, *arguments, slack=50):
+        calls.clear()
         with dispatch.using("torch"):
             expected = function(*arguments)
         assert not calls
@@ -65,6 +66,31 @@ def test_vectors(compare, shape, dtype):
     compare(vectors.squared_distance, u, x)
     compare(vectors.descend, u, a, x, b, y)
     compare(vectors.descend, u, a, x)
+
+
+@pytest.mark.parametrize("boundary", ["symmetric", "circular", "zeros"])
+@pytest.mark.parametrize(
+    ("shape", "psfs"),
+    [((1, 1, 3, 17), (1, 1)), ((2, 3, 70, 131), (1, 3)), ((3, 2, 9, 40), (3, 1))],
+)
+def test_the_papers_step_as_one_job(compare, shape, psfs, boundary, dtype, monkeypatch):
+    """Two threads take a problem each if there are two, and otherwise share each."""
+    sigmas = torch.linspace(0.6, 1.5, psfs[0] * psfs[1], dtype=dtype)
+    psf = torch.stack([ddir.gaussian_psf(sigma, 3)[1:-1] for sigma in sigmas]).view(*psfs, 5, 7)
+    data = torch.rand(shape, dtype=dtype)
+    data[-1, :, 2:] = 1
+
+    def solve(data):
+        options = {"method": ddir.DDIR(), "delta": 0, "iterations": 3, "history": True}
+        result = ddir.reconstruct(ddir.Blur(psf, boundary), data, **options)
+        return result.image, result.residual_norm, result.history.mu, result.history.lam
+
+    solve(data)  # any self-checks come first
+    ran, call = [], native.call
+    monkeypatch.setattr(native, "call", lambda *x: ran.append(x[0]) or call(*x))
+    solve(data)
+    assert ran.count("median_step") == 3
+    compare(solve, data)
 
 
 def test_a_long_sum_keeps_its_digits():

@@ -24,7 +24,11 @@ class Median(nn.Module):
         return f"size={self.size}"
 
     def _as_prior(self, images: Tensor) -> Prior | None:
-        return _MedianPrior(self, False, False) if type(self) is Median else None
+        if type(self) is not Median:
+            return None
+        prior = _MedianPrior(self, False, False)
+        prior._median_size = self.size
+        return prior
 
 
 class _MedianPrior(FixedStrength):

@@ -28,6 +28,7 @@ class Prior(ABC):
 
     schedule: Schedule = LEARNED
     needs_sigma: bool = True
+    _median_size: int | None = None  # if it is a median filter
 
     @abstractmethod
     def denoise(

@@ -11,11 +11,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 # Smaller blocks are reused anyway, and keeping larger ones would raise the peak of memory.
 _LEAST_BYTES, _MOST_BYTES = 2**16, 2**25
+_HUGE_PAGE = 2**21
 
 # For each dtype, arrays, each with the view of it that is lent out.
 _pools: ContextVar[dict[torch.dtype, list[Any]] | None] = ContextVar("pools", default=None)
@@ -33,11 +35,10 @@ def reusing_memory() -> Iterator[None]:
 def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     """As `like.new_empty(shape)`."""
     pools = _pools.get() if type(like) is Tensor and like.is_cpu else None
-    if (
-        pools is None
-        or not _LEAST_BYTES <= (size := math.prod(shape)) * like.itemsize <= _MOST_BYTES
-    ):
+    if pools is None or (size := math.prod(shape)) * like.itemsize < _LEAST_BYTES:
         return like.new_empty(shape)
+    if size * like.itemsize > _MOST_BYTES:
+        return torch.from_numpy(_allocate(like, size).reshape(shape))
     pool = pools.setdefault(like.dtype, [])
     # A view lives as long as any tensor uses its memory. The latest is likeliest to be cached.
     for position, (array, lent) in enumerate(pool):
@@ -45,7 +46,15 @@ def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
             del pool[position]
             break
     else:
-        array = like.new_empty(size).numpy()
+        array = _allocate(like, size)
     view = array[:size].reshape(shape)
     pool.insert(0, (array, weakref.ref(view)))
     return torch.from_numpy(view)
+
+
+def _allocate(like: Tensor, size: int) -> np.ndarray:
+    """Unlike torch, NumPy asks Linux for huge pages, each of which saves 511 faults."""
+    if (length := size * like.itemsize) < _HUGE_PAGE:
+        return like.new_empty(size).numpy()
+    block = np.empty(length + _HUGE_PAGE, np.uint8)
+    return block[-block.ctypes.data % _HUGE_PAGE :][:length].view(like.new_empty(0).numpy().dtype)

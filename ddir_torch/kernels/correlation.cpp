@@ -124,6 +124,28 @@ INLINE void mix_down(const real* const* rows, const real* taps, i64 tall, real* 
     UNROLL for (int v = 0; v < N; v++) store(out + j * stride + x + v * LANES, sums[j][v]);
 }
 
+// Two such rows, for taps that are even about the middle one. The two pixels under equal taps are
+// added first, which AMD's adders do beside the multiplications.
+INLINE void mix_down_even(const real* const* rows, const real* taps, i64 tall, real* out, i64 stride, i64 x) {
+  constexpr int N = 2;
+  const i64 middle = tall / 2;
+  Vec upper[N], lower[N], sums[2][N];
+  UNROLL for (int v = 0; v < N; v++) {
+    upper[v] = load(rows[middle] + x + v * LANES), lower[v] = load(rows[middle + 1] + x + v * LANES);
+    sums[0][v] = taps[middle] * upper[v], sums[1][v] = taps[middle] * lower[v];
+  }
+  _Pragma("GCC unroll 2") for (i64 t = middle - 1; t >= 0; t--) {
+    const real *above = rows[t] + x, *below = rows[tall - t] + x;
+    UNROLL for (int v = 0; v < N; v++) {
+      const Vec up = in_register(load(above + v * LANES)), down = in_register(load(below + v * LANES));
+      sums[0][v] += taps[t] * (up + lower[v]), sums[1][v] += taps[t] * (upper[v] + down);
+      upper[v] = up, lower[v] = down;
+    }
+  }
+  UNROLL for (int j = 0; j < 2; j++)
+    UNROLL for (int v = 0; v < N; v++) store(out + j * stride + x + v * LANES, sums[j][v]);
+}
+
 // In both kernels, the planes take the sets of taps in turn. `data` and `squares` may be null.
 extern "C" void separable(const real* images, const real* down, i64 downs, const real* across,
                           i64 acrosses, const real* data, real* out, real* squares, i64 problems,
@@ -142,6 +164,8 @@ extern "C" void separable(const real* images, const real* down, i64 downs, const
       const i64 plane = task / bands, first = task % bands * BAND_ROWS;
       const real* row_taps = across + plane % acrosses * wide;
       memcpy(taps, down + plane % downs * tall, tall * sizeof(real));
+      bool is_even = ROWS == 2 && tall % 2;
+      for (i64 t = 0; t < tall / 2; t++) is_even &= taps[t] == taps[tall - 1 - t];
       for (i64 r = 0; r < BAND_ROWS + tall; r++) {
         const i64 y = source(first - top + r, height, mode);
         sources[r] = y < 0 ? zeros + 0 : images + (plane * height + y) * width;
@@ -156,7 +180,8 @@ extern "C" void separable(const real* images, const real* down, i64 downs, const
             fetch(rows[tall + ROWS - 1] + x * ROWS + i), fetch(out + at + x * ROWS + i);
             if (data) fetch(data + at + x * ROWS + i);
           }
-          mix_down<4>(rows, taps, tall, band.row(0), band.stride, x, LANES);
+          if (!is_even) mix_down<4>(rows, taps, tall, band.row(0), band.stride, x, LANES);
+          else UNROLL for (int i = 0; i < 4; i += 2) mix_down_even(rows, taps, tall, band.row(0), band.stride, x + i * LANES);
         }
         for (; x < width; x += LANES) {
           const i64 from = width < LANES ? 0 : min(x, width - LANES);

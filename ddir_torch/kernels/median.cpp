@@ -1,7 +1,7 @@
 // The 3 x 3 median with repeated edges. See median.py.
 #include "simd.h"
 
-constexpr i64 BAND_ROWS = 6;
+constexpr i64 STRIP_ROWS = 6;
 
 struct Sorted { Vec low, mid, high; };
 
@@ -24,7 +24,7 @@ INLINE void filter_strip(const real* const* rows, real* const* outs, i64 x) {
                   AT_RIGHT ? shuffle<from_right>(here, here) : in_register(load(at + 1)));
   };
   Sorted above = read(0), upper = read(1);
-  UNROLL for (int r = 0; r < BAND_ROWS; r += 2) {
+  UNROLL for (int r = 0; r < STRIP_ROWS; r += 2) {
     const Sorted lower = read(r + 2);
     store(outs[r] + x, median(upper, lower, above));
     const Sorted below = read(r + 3);
@@ -36,22 +36,22 @@ INLINE void filter_strip(const real* const* rows, real* const* outs, i64 x) {
 // The width must be more than LANES. With `squares`, `out` gets what the median removes.
 extern "C" void median3(const real* images, real* out, real* squares, i64 problems, i64 channels,
                         i64 height, i64 width, int threads) {
-  const i64 bands = ceil_div(height, BAND_ROWS), tasks = problems * channels * bands;
+  const i64 bands = ceil_div(height, STRIP_ROWS), tasks = problems * channels * bands;
   Scratch partial(tasks);
   PARALLEL {
     Scratch unused(width);
     SHARED_LOOP for (i64 task = 0; task < tasks; task++) {
-      const i64 top = task / bands * height, first = task % bands * BAND_ROWS;
-      const real* rows[BAND_ROWS + 2];
-      real* outs[BAND_ROWS];
-      for (i64 r = 0; r < BAND_ROWS + 2; r++)
+      const i64 top = task / bands * height, first = task % bands * STRIP_ROWS;
+      const real* rows[STRIP_ROWS + 2];
+      real* outs[STRIP_ROWS];
+      for (i64 r = 0; r < STRIP_ROWS + 2; r++)
         rows[r] = images + (top + min(max<i64>(first + r - 1, 0), height - 1)) * width;
-      for (i64 r = 0; r < BAND_ROWS; r++)
+      for (i64 r = 0; r < STRIP_ROWS; r++)
         outs[r] = first + r < height ? out + (top + first + r) * width : unused;
       filter_strip<true, false>(rows, outs, 0);
       for (i64 x = LANES; x + LANES < width; x += LANES) filter_strip<false, false>(rows, outs, x);
       filter_strip<false, true>(rows, outs, width - LANES);
-      if (squares) partial[task] = subtract(rows[1], outs[0], outs[0], min(BAND_ROWS, height - first) * width);
+      if (squares) partial[task] = subtract(rows[1], outs[0], outs[0], min(STRIP_ROWS, height - first) * width);
     }
   }
   if (squares) add_up(partial, squares, problems, channels * bands);

@@ -10,7 +10,7 @@ from .dispatch import Job
 from .padding import pad
 from .vectors import difference
 
-_WIDEST_VECTOR = 16
+WIDEST_VECTOR = 16
 
 
 def _reference(planes: Tensor, size: int) -> Tensor:
@@ -23,7 +23,7 @@ def _reference(planes: Tensor, size: int) -> Tensor:
 
 
 def _cpu(planes: Tensor, size: int) -> Any:
-    if size != 3 or planes.shape[-1] <= _WIDEST_VECTOR:
+    if size != 3 or planes.shape[-1] <= WIDEST_VECTOR:
         return NotImplemented
     out = buffers.empty(planes, planes.shape)
     native.call("median", "median3", planes, out, None, 1, *planes.shape)
@@ -46,7 +46,7 @@ def _removed_reference(images: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 def _removed_cpu(images: Tensor, size: int) -> Any:
-    if size != 3 or images.shape[-1] <= _WIDEST_VECTOR:
+    if size != 3 or images.shape[-1] <= WIDEST_VECTOR:
         return NotImplemented
     out, squares = buffers.empty(images, images.shape), images.new_empty(count := images.shape[0])
     sizes = count, images.shape[1:-2].numel(), *images.shape[-2:]

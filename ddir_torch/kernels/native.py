@@ -9,6 +9,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -69,7 +70,8 @@ def build(name: str, code: str, dtype: torch.dtype, constants: Constants = ()) -
     """The library of `code`, from the cache if it is there and whole."""
     defines = [f"-DREAL={_C_TYPES[dtype]}", *(f"-D{n.upper()}={v}" for n, v in constants)]
     flags = [*_FLAGS, _NATIVE, *defines]
-    headers = [file.read_text() for file in sorted(_SOURCES.glob("*.h"))]
+    included = sorted(_SOURCES.glob("*.h")) + re.findall(r'#include "(\w+\.cpp)"', code)
+    headers = [(_SOURCES / file).read_text() for file in included]
     stem = f"{name}-{_digest(' '.join([code, *headers, *flags, _processor()]).encode())}"
     # Loading a truncated library kills the process, so each is named after its own bytes.
     for path in cache_folder().glob(f"{stem}-*.so"):

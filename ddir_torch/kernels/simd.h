@@ -1,4 +1,5 @@
 // Shared by the kernels. REAL is float or double; Vec is one register of them.
+#pragma once
 #include <stdint.h>
 #include <string.h>
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..kernels.correlation import Correlation
 from ..kernels.precision import call_in_own_precision
 from ..kernels.vectors import difference, dot, each, ratio, root, squared_norm
 from . import autograd_products
@@ -100,6 +101,10 @@ class Operator(nn.Module):
             with suppress(RuntimeError):  # not every torch function has a second derivative
                 return autograd_products.linearize(self, images)
         return partial(self.jvp, images), partial(self.vjp, images)
+
+    def _symmetric_filter(self) -> Correlation | None:
+        """Once bound: the separable filter that it is, if that is its own adjoint."""
+        return None
 
     def _least_block(self) -> int:
         """The fewest problems that a CPU should solve together."""

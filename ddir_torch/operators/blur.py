@@ -219,6 +219,9 @@ class Blur(LinearOperator):
             return forward.residual(images, data)
         return super()._residual(images, data)
 
+    def _symmetric_filter(self) -> Correlation | None:
+        return self._bound[1].symmetric_filter if self._bound and type(self) is Blur else None
+
     def _diagonal(self, images: Tensor) -> Diagonal | None:
         if not self._bound or self.spatial_ndim != 2 or type(self).forward is not Blur.forward:
             return None

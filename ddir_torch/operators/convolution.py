@@ -36,6 +36,7 @@ class Structure:
 class Convolution:
     forward: Map
     adjoint: Map
+    symmetric_filter: Correlation | None = None  # `forward`, if it is separable and self-adjoint
 
 
 def margins_of(psf: Tensor, spatial_ndim: int = 2) -> Margins:
@@ -62,7 +63,9 @@ def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, ...
     if mode in ("zeros", "circular") or (mode == "symmetric" and structure.mirrored):
         top, bottom, left, right = margins
         opposite = (tall - 1 - top, tall - 1 - bottom, wide - 1 - left, wide - 1 - right)
-        return Convolution(forward, Correlation(taps, opposite, mode))
+        is_symmetric = structure.mirrored and len(taps) == 2 and margins == opposite
+        adjoint = Correlation(taps, opposite, mode)
+        return Convolution(forward, adjoint, forward if is_symmetric else None)
     spread = Correlation(taps, (tall - 1, tall - 1, wide - 1, wide - 1))
     return Convolution(forward, lambda data: fold(spread(data), margins, mode))
 

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..denoisers.median import Median
-from ..kernels.elementwise import Flags, Samples, Scalars, elementwise
-from ..kernels.vectors import ratio, root, squared_norm
+from ..fidelity.base import DataFidelity
+from ..kernels.correlation import Correlation
+from ..kernels.vectors import squared_norm
+from .ddir_update import ddir_update, median_step
 from .method import Method, State, reached_or_running
 from .problem import Problem
 
@@ -37,46 +39,22 @@ class _Published(Method):
     def default_denoiser(self, images: Tensor) -> Median:
         return Median()
 
-    def _relaxation(self, k: int) -> float:
+    def _constants(self, k: int) -> tuple[float, ...]:
         h = float(self.h(k))
         if not 0 <= h <= 1:
             raise ValueError(f"h must stay between 0 and 1, but h({k}) = {h:g}")
-        return h
+        return h, self.gamma0, self.gamma1, self.nu0, self.nu1
 
     def _update(
         self, problem: Problem, state: State, k: int, denoising: Tensor | None = None
     ) -> tuple[State, Tensor]:
-        u, h = state.image, self._relaxation(k)
+        u, constants = state.image, self._constants(k)
         g = problem.operator.vjp(u, state.residual)
         noise, noise_squared, warm = problem.prior._removed(u, problem._own_sigma, state.warm_start)
         norms = state.misfit, squared_norm(g), noise_squared
-        constants = h, self.gamma0, self.gamma1, self.nu0, self.nu1
-        u, mu, lam, denoising = _ddir_update(u, g, noise, *norms, denoising, *constants)
+        u, mu, lam, denoising = ddir_update(u, g, noise, *norms, denoising, *constants)
         u = problem.project(u)
         return State(u, *problem.residual(u), mu, lam, warm), denoising
-
-
-@elementwise
-def _ddir_update(
-    u: Samples,
-    g: Samples,
-    noise: Samples,
-    r_squared: Scalars,
-    g_squared: Scalars,
-    noise_squared: Scalars,
-    denoising: Flags | None,
-    h: float,
-    gamma0: float,
-    gamma1: float,
-    nu0: float,
-    nu1: float,
-) -> tuple[Samples, Scalars, Scalars, Flags]:
-    """With d = h·noise: Algorithm 1, or 2 if it is given whose d has never been 0."""
-    mu = ratio(gamma0 * r_squared, g_squared, gamma1).clamp(max=gamma1)
-    d_size = h * h * noise_squared if denoising is None else h * root(noise_squared)
-    denoising = d_size != 0 if denoising is None else denoising & (d_size != 0)
-    lam = ratio(nu0 * r_squared, d_size).clamp(max=nu1) * denoising
-    return u - mu * g - lam * h * noise, mu, lam, denoising
 
 
 @dataclass(frozen=True)
@@ -103,10 +81,27 @@ class DDIR(_Published):
             raise ValueError(f"tau must be at least 1, or the noise is fitted, not {self.tau:g}")
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        return self._update(problem, state, k)[0]
+        if (blur := _blur_for_median_step(problem, state.image)) is None:
+            return self._update(problem, state, k)[0]
+        arguments = *state[:3], problem.measurement.data, *blur.taps, blur.mode, self._constants(k)
+        return State(*median_step(*arguments), state.warm_start)
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return reached_or_running(problem.is_explained(state.misfit, self.tau))
+
+
+def _blur_for_median_step(problem: Problem, images: Tensor) -> Correlation | None:
+    """The operator as `median_step` takes it, if the problem is the one that it solves."""
+    is_plain = (
+        problem.prior._median_size == 3
+        and type(problem.fidelity).reweight is DataFidelity.reweight
+        and not problem.measurement.is_weighted
+        and problem.measurement.floor is None
+        and problem.bounds is None
+    )
+    if is_plain and images.is_cpu and not torch.is_grad_enabled():
+        return problem.operator._symmetric_filter() if median_step.has_kernel_for(images) else None
+    return None
 
 
 @dataclass(frozen=True)
