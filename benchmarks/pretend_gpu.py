@@ -2,14 +2,17 @@
 
 The numbers stay in host memory, so whole reconstructions run and can be checked. Tensors that were
 sent to "cuda" say that they are there, and mixing them with others is an error, as on a GPU.
-Convolutions and matrix products round to TF32 where torch's switches allow it.
+Convolutions and matrix products round to TF32 where torch's switches allow it. A copy on a stream
+of its own holds NaN until that stream is waited for.
 
 For each of our jobs, the Triton kernel's caller runs on tensors without storage, and what it
 launches is counted. The numbers come from the CPU's kernel.
 """
 
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import astuple, dataclass
 from typing import Any
 from unittest import mock
@@ -17,9 +20,9 @@ from unittest import mock
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._python_dispatch import TorchDispatchMode  # its documented home
 
+from ddir_torch.batch import transfer
 from ddir_torch.denoisers.default import default_prior
 from ddir_torch.kernels import dispatch, launch
 
@@ -39,18 +42,26 @@ class Counts:
     bytes: float = 0  # that those read and write
     synchronisations: float = 0  # reads by the host
     uploads: float = 0  # copies from the host, each of which also waits for the device
+    background_copies: float = 0  # either way, on a stream of their own, which stall nothing
 
 
 @contextmanager
 def pretend_gpu() -> Iterator[Counts]:
-    counts = Counts()
-    default_prior.cache_clear()  # it is kept by device, and real and pretended ones must not meet
-    try:
-        unchecked = mock.patch.object(dispatch.Job, "has_kernel_for", return_value=True)
-        with unchecked, _Traffic(counts), _Placement(counts):
+    counts, run = Counts(), threading.Thread.run
+
+    def run_pretending(thread: threading.Thread) -> None:
+        with _Placement(counts):
+            run(thread)
+
+    with ExitStack() as stack:
+        for kept in (default_prior, transfer._stream):  # real and pretended ones must not meet
+            kept.cache_clear()
+            stack.callback(kept.cache_clear)
+        stack.enter_context(mock.patch.object(dispatch.Job, "has_kernel_for", return_value=True))
+        stack.enter_context(mock.patch.object(threading.Thread, "run", run_pretending))
+        stack.enter_context(mock.patch.multiple(torch.cuda, **_RUNTIME))
+        with _Traffic(counts), _Placement(counts):
             yield counts
-    finally:
-        default_prior.cache_clear()
 
 
 def counts_per_step(run: Callable[[int], object], steps: int) -> Counts:
@@ -63,8 +74,46 @@ def counts_per_step(run: Callable[[int], object], steps: int) -> Counts:
     return Counts(*((long - short) / steps for short, long in zip(*totals, strict=True)))
 
 
-def _tensors(*trees: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(trees) if isinstance(leaf, Tensor)]
+def tensors_in(*parts: Any) -> list[Tensor]:
+    """Also within lists, tuples and dictionaries."""
+    found = []
+    for part in parts:
+        if isinstance(part, Tensor):
+            found.append(part)
+        elif isinstance(part, list | tuple | dict):
+            found += tensors_in(*(part.values() if isinstance(part, dict) else part))
+    return found
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], arguments: Any) -> list[Any]:
+    return [function(x) if isinstance(x, Tensor) else x for x in arguments]
+
+
+class _Stream:
+    def __init__(self, device: torch.device) -> None:
+        self.copies: list[tuple[Tensor, Tensor]] = []
+
+    def synchronize(self) -> None:
+        while self.copies:
+            target, source = self.copies.pop()
+            target.copy_(source)
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        token = _side_stream.set(self)
+        yield
+        _side_stream.reset(token)
+
+
+_side_stream: ContextVar[_Stream | None] = ContextVar("side_stream", default=None)
+_RUNTIME: dict[str, Any] = {
+    "device_count": lambda: 1,
+    "device": nullcontext,
+    "mem_get_info": lambda device: (2**33, 2**33),
+    "Stream": _Stream,
+    "stream": _Stream.current,
+    "default_stream": lambda device: torch.Stream("cpu"),
+}
 
 
 def _is_on_gpu(tensor: Tensor) -> bool:
@@ -72,7 +121,7 @@ def _is_on_gpu(tensor: Tensor) -> bool:
 
 
 def _put_on_gpu(out: Any) -> Any:
-    for tensor in _tensors(out):
+    for tensor in tensors_in(out):
         tensor.untyped_storage().on_gpu = True  # type: ignore[attr-defined]
     return out
 
@@ -92,10 +141,12 @@ class _Placement(TorchFunctionMode):
                 return answer
         if name in ("to", "cpu", "cuda"):
             return self._move(name, *args, **kwargs)
+        if name in ("pin_memory", "record_stream"):
+            return args[0]
         if name in ("_parse_to", "__set__", "_has_compatible_shallow_copy_type"):
             return function(*args, **kwargs)
 
-        inputs = _tensors(args, kwargs)
+        inputs = tensors_in(args, kwargs)
         on_gpu = any(map(_is_on_gpu, inputs))
         if kwargs.get("device") is not None:
             to_gpu, kwargs["device"] = torch.device(kwargs["device"]).type == "cuda", "cpu"
@@ -110,18 +161,26 @@ class _Placement(TorchFunctionMode):
         indexes = name in ("__getitem__", "__setitem__") and _is_on_gpu(args[0])
         if name in ("numpy", "__array__") or (from_host and not indexes and name != "copy_"):
             raise RuntimeError(f"{name} mixes the host and the GPU")
-        by_mask = indexes and any(x.dtype == torch.bool for x in _tensors(args[1]))
+        by_mask = indexes and any(x.dtype == torch.bool for x in tensors_in(args[1]))
         self.counts.synchronisations += name in _READS or by_mask
         self.counts.uploads += len(from_host) + (name == "new_tensor")
-        return _put_on_gpu(function(*args, **kwargs))
+        out = function(*args, **kwargs)
+        return out if name == "copy_" else _put_on_gpu(out)
 
     def _move(self, name: str, tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        device, dtype = torch.device(name) if name != "to" else None, None
-        if name == "to":
-            device, dtype, *_ = torch._C._nn._parse_to(*args, **kwargs)
-            device = CUDA if any(map(_is_on_gpu, _tensors(args))) else device
-        to_gpu = _is_on_gpu(tensor) if device is None else device.type == "cuda"
-        out = tensor.to(dtype or tensor.dtype)
+        to_gpu, dtype = _is_on_gpu(tensor) if name == "to" else name == "cuda", tensor.dtype
+        for argument in (*args, *kwargs.values()):
+            if isinstance(argument, Tensor):
+                to_gpu, dtype = _is_on_gpu(argument), argument.dtype
+            elif isinstance(argument, torch.dtype):
+                dtype = argument
+            elif isinstance(argument, str | torch.device):
+                to_gpu = torch.device(argument).type == "cuda"
+        out = tensor.to(dtype, copy=kwargs.get("copy", False))
+        if kwargs.get("non_blocking") and (stream := _side_stream.get()):
+            self.counts.background_copies += 1
+            stream.copies.append((target := torch.full_like(out, torch.nan), out))
+            return _put_on_gpu(target) if to_gpu else target
         if to_gpu != _is_on_gpu(tensor):
             return self._copy(out, to_gpu)
         return _put_on_gpu(out) if to_gpu else out
@@ -145,14 +204,14 @@ class _Traffic(TorchDispatchMode):
             self._count_job(dispatch.JOBS[name], args)
             return function(*args, **kwargs)
         if name in _ROUNDING and _ROUNDING[name].fp32_precision == "tf32":
-            args = tree_map_only(Tensor, _as_tf32, args)
+            args = map_tensors(_as_tf32, args)
         out = function(*args, **kwargs)
         if not function.is_view and name not in _FREE:
             self._count(args, kwargs, out)
         return out
 
     def _count_job(self, job: dispatch.Job, arguments: Any) -> None:
-        arguments = tree_map_only(Tensor, _without_storage, arguments)
+        arguments = map_tensors(_without_storage, arguments)
         counted = mock.patch.object(launch, "_start", lambda *launched: self._count(launched[2]))
         with counted, self:
             kernel = job.kernel("triton")
@@ -163,7 +222,7 @@ class _Traffic(TorchDispatchMode):
     def _count(self, *trees: Any) -> None:
         self.counts.launches += 1
         self.counts.bytes += sum(
-            min(x.nbytes, x.untyped_storage().nbytes()) for x in _tensors(trees)
+            min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors_in(trees)
         )
 
 

@@ -5,15 +5,17 @@ from contextlib import nullcontext
 from dataclasses import fields
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn import functional
-from torch.utils._pytree import tree_leaves
 
 import ddir_torch as ddir
-from benchmarks.pretend_gpu import CUDA, counts_per_step, pretend_gpu
+from benchmarks.pretend_gpu import CUDA, counts_per_step, pretend_gpu, tensors_in
 from benchmarks.speed.gpu_counts import CASES, count
+from ddir_torch.batch import Deblurring, Tomography, reconstruct_files
+from ddir_torch.batch.memory import BYTES_PER_VALUE
 from ddir_torch.kernels import precision
 from ddir_torch.solver import loop
 
@@ -94,10 +96,51 @@ def test_arguments_on_the_host_follow_the_data():
     assert_same(result, ddir.reconstruct(blur, data, **options))
 
 
+@pytest.mark.parametrize("work", ["batches", "tiles", "ct"])
+def test_files_pass_through_the_gpu_with_their_copies_in_the_background(work, tmp_path):
+    operator, side = (RADON, SIDE) if work == "ct" else (GAUSSIAN, 260 if work == "tiles" else 32)
+    pages = measure(operator, 1 if work == "tiles" else 3, side)[0][:, 0]
+    np.save(tmp_path / "in.npy", pages.numpy())
+    task = Tomography(angles="0:180", center=17) if work == "ct" else Deblurring(sigma=1.5)
+    most = {"batches": 2 * 44**2, "tiles": 180**2, "ct": 10**6}[work]
+
+    def run(device):
+        options = {"device": device, "memory_gb": most * BYTES_PER_VALUE / 1e9, "max_iterations": 1}
+        output = tmp_path / f"{device}.npy"
+        report = reconstruct_files(tmp_path / "in.npy", output, task, **options)
+        assert report.records[0]["error"] is None
+        return np.load(output), report.records[0]["tiles"]
+
+    expected, tiles = run("cpu")
+    with pretend_gpu() as counts:
+        found, _ = run("cuda")
+    np.testing.assert_allclose(found, expected, atol=2e-3)
+    assert (tiles > 1) == (work == "tiles")
+    assert counts.background_copies >= (1 if work == "ct" else 2) * len(pages) * tiles
+
+
+@pytest.mark.parametrize("room", [0, 1, 2])
+def test_a_batch_that_does_not_fit_the_memory_is_split(room):
+    (data, delta), sizes = measure(GAUSSIAN, 5), []
+
+    def denoiser(images):
+        if len(images) > room:
+            raise torch.OutOfMemoryError
+        sizes.append(len(images))
+        return ddir.Median()(images)
+
+    options = {"delta": delta, "method": ddir.DDIR(), "max_iterations": 20, "history": True}
+    with pretend_gpu(), nullcontext() if room else pytest.raises(torch.OutOfMemoryError):
+        result = ddir.reconstruct(GAUSSIAN, data.to(CUDA), denoiser=denoiser, **options)
+    if room:
+        assert max(sizes) == room
+        assert_same(result, ddir.reconstruct(GAUSSIAN, data, **options))
+
+
 def handed_to_the_loop(operator, method, count):
     """The problem, first images and selection that `reconstruct` sets up."""
     (data, delta), runs, run = measure(OPERATORS[operator], count), [], loop.Loop.run
-    with mock.patch.object(loop.Loop, "run", lambda *parts: runs.append(parts[1:]) or run(*parts)):
+    with mock.patch.object(loop.Loop, "run", lambda *parts: runs.append(parts[1:4]) or run(*parts)):
         ddir.reconstruct(OPERATORS[operator], data, delta=delta, iterations=0, **METHODS[method])
     return runs[0]
 
@@ -119,7 +162,7 @@ def test_a_step_has_static_shapes_and_reads_no_value(operator, method, monkeypat
         )
         second = graph(first)
         torch.testing.assert_close(graph(second), solver.step(problem, second, 1))
-    shapes = [[(x.shape, x.dtype) for x in tree_leaves(state)] for state in (first, second)]
+    shapes = [[(x.shape, x.dtype) for x in tensors_in(state)] for state in (first, second)]
     assert shapes[0] == shapes[1]
 
 

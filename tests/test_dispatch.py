@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._pytree import tree_map_only
 
+from benchmarks.pretend_gpu import map_tensors
 from ddir_torch import cli
 from ddir_torch.doctor import all_jobs
 from ddir_torch.kernels import dispatch
@@ -40,9 +40,7 @@ def test_a_job_traces_on_fake_cuda_tensors(name):
     arguments = JOBS[name].example_on(CPU, torch.float32)
     expected = dispatch.as_tuple(JOBS[name](*arguments))
     with FakeTensorMode():
-        fakes = tree_map_only(
-            Tensor, lambda x: torch.empty(x.shape, dtype=x.dtype, device="cuda"), arguments
-        )
+        fakes = map_tensors(lambda x: torch.empty(x.shape, dtype=x.dtype, device="cuda"), arguments)
         found = dispatch.as_tuple(JOBS[name](*fakes))
     assert [(x.shape, x.dtype, True) for x in expected] == [
         (x.shape, x.dtype, x.is_cuda) for x in found
@@ -121,7 +119,9 @@ def test_the_doctor_names_each_kernel_and_fails_with_one(capsys):
 def everything(
     x: Samples, y: Samples, a: Scalars, flag: Flags, count: Counts, number: float
 ) -> tuple[Samples, Sums, Sums, Scalars, Flags, Counts]:
-    mixed = torch.where((x > y) & ~flag | (x <= -1), root(x.abs()), 1 - x.clamp(min=-a).clamp(max=number))
+    mixed = torch.where(
+        (x > y) & ~flag | (x <= -1), root(x.abs()), 1 - x.clamp(min=-a).clamp(max=number)
+    )
     mixed = torch.lerp(mixed, torch.maximum(x, y) ** 3, 0.1) + (y >= 0.5) / (2 + y).rsqrt()
     scalar = ratio((a + 1).log(), a - a * flag, 0.7) + 2**-a + (a + 2) ** 0.3
     return mixed, 1 + y, mixed.square(), scalar, (a < torch.inf) & (a != 0), count + flag

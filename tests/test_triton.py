@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 import torch
 from scipy import ndimage
-from torch.utils._pytree import tree_map_only
 
 import ddir_torch as ddir
 from ddir_torch.doctor import all_jobs
@@ -19,6 +18,7 @@ from ddir_torch.kernels.correlation import MODES, Correlation
 pytest.importorskip("triton")
 pytestmark = pytest.mark.filterwarnings("error:ddir-torch runs slower")
 
+from benchmarks.pretend_gpu import map_tensors  # noqa: E402
 from ddir_torch.kernels import launch  # noqa: E402
 
 JOBS = {name: job for name, job in all_jobs().items() if job.kernel("triton")}
@@ -35,7 +35,7 @@ def compare(triton_device, monkeypatch):
             expected = dispatch.as_tuple(function(*arguments))
         launches.clear()
         with dispatch.using("triton"):
-            found = function(*tree_map_only(torch.Tensor, lambda x: x.to(triton_device), arguments))
+            found = function(*map_tensors(lambda x: x.to(triton_device), arguments))
         assert launches
         for ours, right in zip(dispatch.as_tuple(found), expected, strict=True):
             tolerance = slack * torch.finfo(right.dtype).eps * max(right.abs().max().item(), 1)

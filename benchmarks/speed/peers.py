@@ -15,11 +15,14 @@ from torch.nn import functional
 
 import ddir_torch as ddir
 from ddir_torch.denoisers.tnrd_files import dct_basis
+from ddir_torch.extras import import_extra
 
 from .timing import SIGMA, on_every_core
 
 Array = np.ndarray
 Residual = Callable[[Any, Any], tuple[Any, Any]]  # from u and v to r and G'(u)* r
+
+_peer = partial(import_extra, extra="benchmark", purpose="this benchmark")
 
 scipy_blur = partial(ndimage.gaussian_filter, sigma=SIGMA)
 scipy_median = partial(ndimage.median_filter, size=3)
@@ -79,8 +82,7 @@ def skimage_there_and_back(image: Array, angles: Array) -> Array:
 
 def astra_there_and_back(image: Array, angles: Array, kind: str = "linear") -> Array:
     """Of its CPU projectors that interpolate, "linear" is the quickest. "cuda" is its GPU's."""
-    import astra
-
+    astra = _peer("astra")
     volume, detectors = astra.create_vol_geom(*image.shape), int(np.ceil(2**0.5 * len(image)))
     scan = astra.create_proj_geom("parallel", 1.0, detectors, np.deg2rad(angles))
     projector = astra.create_projector(kind, scan, volume)
@@ -92,21 +94,18 @@ def astra_there_and_back(image: Array, angles: Array, kind: str = "linear") -> A
 
 
 def deepinv_blur(psf: Tensor, like: Tensor) -> Any:
-    import deepinv
-
+    deepinv = _peer("deepinv")
     return deepinv.physics.BlurFFT(like.shape[1:], psf.to(like)[None, None], device=like.device)
 
 
 def deepinv_median() -> Callable[[Tensor], Tensor]:
-    import deepinv
-
+    deepinv = _peer("deepinv")
     return deepinv.models.MedianFilter(3)
 
 
 def deepinv_prox(weight: float, iterations: int, tau: float) -> Callable[[Tensor], Tensor]:
     """The prox of TV. Each call goes on from the last, so a few iterations can be enough."""
-    import deepinv
-
+    deepinv = _peer("deepinv")
     return deepinv.models.TVDenoiser(tau=tau, rho=1.5, n_it_max=iterations, crit=0, ths=weight)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..kernels.buffers import reusing_memory
 from ..kernels.elementwise import Counts, Samples, Scalars, elementwise
+from ..operators.allowance import Allowance
 from ..operators.selection import Selection
 from .method import Method, State
 from .problem import Problem
@@ -69,11 +71,22 @@ class Loop:
             loop = replace(self, method=method)
             cuts = list(range(size, len(rows) - size // 2, size))  # a short rest joins the last
             for block in rows.tensor_split(cuts):
-                selection = replace(everything, index=block)
-                for index, finished in loop._solve(problem, images[block], selection):
-                    for whole, part in zip(outcome, finished, strict=True):
-                        whole[index] = part
+                loop._fill(outcome, problem, images, replace(everything, index=block))
         return outcome
+
+    def _fill(self, outcome: Outcome, problem: Problem, images: Tensor, block: Selection) -> None:
+        """Solve a block into `outcome`, in halves if the GPU's memory runs out."""
+        try:
+            first = images if len(block.index) == len(images) else images[block.index]
+            for index, finished in self._solve(problem, first, block):
+                for whole, part in zip(outcome, finished, strict=True):
+                    whole[index] = part
+            return
+        except torch.OutOfMemoryError:
+            if self.in_lockstep or len(block.index) == 1:
+                raise
+        for half in block.index.tensor_split(2):  # only here has the error let go of its tensors
+            self._fill(outcome, problem, images, replace(block, index=half))
 
     def _solve(
         self, whole: Problem, images: Tensor, selection: Selection
@@ -83,27 +96,51 @@ class Loop:
         A GPU is asked who has finished only now and then. Until it is, a problem that stopped goes
         on stepping, but `kept` holds its outcome, so the results do not depend on the interval.
         """
-        method, interval = self.method, poll_interval(self.method, images.device)
+        interval, allowance = poll_interval(self.method, images.device), Allowance()
+        # Neither a callback nor autograd may see a step twice.
+        may_repeat = not (images.is_cpu or self.in_lockstep or torch.is_grad_enabled())
+        rationed = allowance.in_force if may_repeat else nullcontext
         problem = whole._select(images, selection)
-        state, kept = method.init(problem, images), None
-        for k in itertools.count():
-            now = self._outcome(problem, state, k, kept)
-            for observe in self.observers:
-                observe(Snapshot(k, selection.index, state, now.iterations == k))
-            kept = now
-            if k % interval == 0 or k == self.limit:
-                kept, running = None, [status == RUNNING for status in now.status.tolist()]
-                if not any(running):
-                    yield selection.index, now
-                    return
-                if not all(running):
-                    going = _rows(running, True, images.device)
-                    done = _rows(running, False, images.device)
-                    yield selection.index[done], Outcome._make(part[done] for part in now)
-                    state = state.select(going)
-                    selection = replace(selection, index=selection.index[going])
-                    problem = whole._select(state.image, selection)
+        with rationed():
+            state = self.method.init(problem, images)
+        now = self._observed(problem, state, selection, 0, None)
+        statuses = allowance.poll(now.status)
+        for k in itertools.count(0, interval):
+            assert statuses is not None
+            running = [status == RUNNING for status in statuses]
+            if not any(running):
+                yield selection.index, now
+                return
+            if not all(running):
+                going = _rows(running, True, images.device)
+                done = _rows(running, False, images.device)
+                yield selection.index[done], Outcome._make(part[done] for part in now)
+                state = state.select(going)
+                selection = replace(selection, index=selection.index[going])
+                problem = whole._select(state.image, selection)
+            steps, start, statuses = range(k, min(k + interval, self.limit)), state, None
+            while statuses is None:  # twice if a search was cut short
+                with rationed():
+                    state, now = self._advance(problem, start, selection, steps)
+                statuses = allowance.poll(now.status)
+
+    def _advance(
+        self, problem: Problem, state: State, selection: Selection, steps: range
+    ) -> tuple[State, Outcome]:
+        kept = None
+        for k in steps:
             state = self._step(problem, state, k)
+            kept = self._observed(problem, state, selection, k + 1, kept)
+        assert kept is not None
+        return state, kept
+
+    def _observed(
+        self, problem: Problem, state: State, selection: Selection, k: int, kept: Outcome | None
+    ) -> Outcome:
+        now = self._outcome(problem, state, k, kept)
+        for observe in self.observers:
+            observe(Snapshot(k, selection.index, state, now.iterations == k))
+        return now
 
     def _outcome(self, problem: Problem, state: State, k: int, kept: Outcome | None) -> Outcome:
         is_last = k == self.limit

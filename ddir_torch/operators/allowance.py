@@ -1,0 +1,50 @@
+"""How many iterations a search launches on a GPU, which cannot be asked whether it is done.
+
+A search notes on the device how many it wanted. The loop reads that with its next poll, allows
+about as many from then on, and repeats its steps if a search was cut short.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+_SPARE = 1  # an idle iteration costs far less than repeating some steps
+
+_current: ContextVar["Allowance | None"] = ContextVar("allowance", default=None)
+
+
+class Allowance:
+    def __init__(self) -> None:
+        self.iterations: int | None = None  # or else each search's own limit
+        self._wanted: list[Tensor] = []
+
+    @staticmethod
+    def current() -> "Allowance | None":
+        return None if torch.compiler.is_compiling() else _current.get()
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    def note(self, wanted: Tensor) -> None:
+        """The iterations that each problem of a search took, and one more if it was cut short."""
+        self._wanted.append(wanted)
+
+    def poll(self, integers: Tensor) -> list[int] | None:
+        """Read `integers`, and the notes in the same transfer. None if a search was cut short."""
+        if not self._wanted:
+            return integers.tolist()
+        values, count = torch.cat([integers, *self._wanted]).tolist(), len(integers)
+        wanted, self._wanted = max(values[count:]), []
+        if self.iterations is not None and wanted > self.iterations:
+            self.iterations = None
+            return None
+        self.iterations = wanted + _SPARE
+        return values[:count]
