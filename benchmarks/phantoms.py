@@ -78,3 +78,16 @@ def with_photon_noise(integrals: np.ndarray, photons: float = 1e4, seed: int = 0
     """The line integrals that a count of photons gives back."""
     counts = np.random.default_rng(seed).poisson(photons * np.exp(-integrals))
     return -np.log(counts.clip(1) / photons)
+
+
+def with_detector_faults(integrals: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Gains 4% off in an eighth of the cells, a dead and a hot cell, and a zinger in 1,000 rays."""
+    generator, cells = np.random.default_rng(seed), integrals.shape[-1]
+    passed = np.exp(-integrals)
+    striped = generator.choice(cells, cells // 8, replace=False)
+    passed[..., striped] *= 1 + generator.normal(0, 0.04, len(striped))
+    dead, hot = generator.choice(np.arange(cells // 6, cells * 5 // 6), 2, replace=False)
+    passed[..., dead] = generator.uniform(0.01, 0.03, passed.shape[:-1])
+    passed[..., hot] = generator.uniform(1.2, 1.25, passed.shape[:-1])
+    passed += (generator.random(passed.shape) < 1e-3) * generator.uniform(0.3, 3, passed.shape)
+    return -np.log(passed)
