@@ -7,6 +7,7 @@ from .detector import DetectorFaults
 from .gaussian import ShadedNoise
 from .model_error import ModelError
 from .photons import PhotonsOr
+from .sharp_edges import SharpEdges
 
 
 def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
@@ -15,4 +16,4 @@ def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
     `noise` takes the place of the term that reads the sensor's noise.
     """
     noise = noise or PhotonsOr(ShadedNoise())
-    return DetectorFaults() + BadPixels() + noise + ModelError() + Clipping()
+    return DetectorFaults() + BadPixels() + noise + SharpEdges() + ModelError() + Clipping()

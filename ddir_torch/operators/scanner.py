@@ -15,7 +15,7 @@ from ..kernels import projection
 from ..kernels.correlation import fast_length, squared_frequencies
 from ..kernels.projection_scan import Scan
 from ..modules import with_parts
-from .base import LinearOperator
+from .base import LinearOperator, Operator
 from .batched import apply_linear, map_batch
 from .fbp import filtered_back_projection
 from .preconditioner import Preconditioner
@@ -114,6 +114,9 @@ class Scanner(LinearOperator):
         geometry = self.angles_deg.to(data.device), scan, window, self.sample_radius
         return self._each(lambda flat: filtered_back_projection(flat, *geometry), data)
 
+    def _sharpest_fbp(self, data: Tensor) -> Tensor:
+        return self._fbp(data, self._framed or self._scan, "ramp")
+
     def _map(
         self, first: Callable[..., Tensor], second: Callable[..., Tensor], x: Tensor
     ) -> Tensor:
@@ -177,3 +180,11 @@ class Scanner(LinearOperator):
         eigenvalues = (views / math.pi / radius).clamp(min=side / 2)
         eigenvalues = eigenvalues * radius.clamp(max=0.5).sinc() ** 4  # linear interpolation blurs
         return Preconditioner(eigenvalues / scan.pitch ** (self.spatial_ndim - 1), grid)
+
+
+def scanner_in(operator: Operator, data: Tensor) -> Scanner | None:
+    """The part of an operator that recorded this data, if it is a scan."""
+    for part in operator.modules() if operator.view_axis == -2 and not data.is_complex() else ():
+        if isinstance(part, Scanner) and part.data_shape_for((1,))[1:] == data.shape[2:]:
+            return part
+    return None
