@@ -52,7 +52,7 @@ def cases(data: Path, work: Path) -> Iterator[Case]:
     for seed, (kind, peak) in enumerate(_SIMULATED):
         yield simulated(kind, peak, seed, work)
     yield bars(folder, work)
-    optics = "--na 1.45 --wavelength 461 --index 1.512 --voxel-size 300,130,130".split()
+    optics = "--na 1.45 --wavelength 461 --immersion-index 1.512 --voxel-size 300,130,130".split()
     for name, options, aspect in (
         ("bead_data", ["--psf", folder / "bead_kernel.tif"], 1.0),
         ("dapi", optics, 300 / 130),

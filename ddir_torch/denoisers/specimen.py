@@ -1,6 +1,7 @@
 """The prior for specimens that shine on a dark ground: a small recurrent network."""
 
 import functools
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from torch.nn import functional
 from ..atomic import atomic_write
 from .tnrd_files import shipped
 
-STAGES = 7
+MOST_STAGES = 20
+_STAGES = 7  # that have constants of their own; later ones repeat the last
 FEATURES, ADVICE, MEMORY = 5, 5, 3
 _WIDTH = 16
 _DATA_STEPS = 6  # in each stage
@@ -40,10 +42,10 @@ class SpecimenPrior(nn.Module):
         self.last = kernel(ADVICE + MEMORY, 9 * _WIDTH, 0.1)
         if ndim == 3:
             self.axial = kernel(_WIDTH, 3 * _WIDTH, 0)
-        self.biases = nn.Parameter(torch.zeros(STAGES + 1, 2 * _WIDTH + ADVICE + MEMORY))
+        self.biases = nn.Parameter(torch.zeros(_STAGES + 1, 2 * _WIDTH + ADVICE + MEMORY))
         self.setting = nn.Parameter(torch.zeros(2, _WIDTH))
-        self.lengths = nn.Parameter(torch.full((STAGES, _DATA_STEPS), 1.5))
-        self.momenta = nn.Parameter(torch.linspace(0.7, 0.95, STAGES)[:, None] + 0 * self.lengths)
+        self.lengths = nn.Parameter(torch.full((_STAGES, _DATA_STEPS), 1.5))
+        self.momenta = nn.Parameter(torch.linspace(0.7, 0.95, _STAGES)[:, None] + 0 * self.lengths)
 
     def forward(self, features: Tensor, setting: Tensor, stage: int) -> Tensor:
         """Advice and memory from features and memory, each (N, depth, H, W, channels).
@@ -61,8 +63,14 @@ class SpecimenPrior(nn.Module):
             bands.append(band[:, :, top - start : top - start + rows])
         return torch.cat(bands, 2)
 
+    def data_steps(self, stage: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The length and momentum of each."""
+        stage = min(stage, _STAGES - 1)
+        return zip(self.lengths[stage], self.momenta[stage], strict=True)
+
     def _band(self, features: Tensor, setting: Tensor, stage: int) -> Tensor:
-        first, second, last = self.biases[stage].split([_WIDTH, _WIDTH, ADVICE + MEMORY])
+        biases = self.biases[min(stage, _STAGES)]
+        first, second, last = biases.split([_WIDTH, _WIDTH, ADVICE + MEMORY])
         bias = (first + setting @ self.setting)[:, None, None, None]
         hidden = (_in_plane(features, self.first, None) + bias).relu_()
         if self.ndim == 3:

@@ -26,7 +26,7 @@ class BadPixels(DataFidelity):
     """Leaves out the samples of a blurred picture that are too sharp to have passed the optics.
 
     A star lifts its neighbours as the PSF says. A sample is hot if it rises above their median by
-    far more than that allows, and dead if it falls as far below all of them.
+    far more than that allows, and dead if it falls as far below.
     """
 
     _line: NoiseLine | None = field(default=None, repr=False)
@@ -38,20 +38,21 @@ class BadPixels(DataFidelity):
         data, psf = measurement.data, operator._psf()
         if psf is None or not is_plain_blur(operator, data):
             return self, measurement
-        line = self._line or read_transfer(data, measurement.weights).line
+        line = self._line or _white_noise(data, measurement.weights)
         usual, contrast = Median()(data), _contrast(psf)
         noise = _DEVIATIONS * line.variance(usual).sqrt() + _PHOTONS * line.gain
-        is_odd = ((data - usual).abs() > noise) & (contrast < _MOST_CONTRAST)
+        is_odd = ((data - usual).abs() > noise) & data.isfinite() & (contrast < _MOST_CONTRAST)
         if measurement.weights is not None:
             is_odd &= measurement.weights > 0
         if not is_odd.any():
             return BadPixels(line), measurement
 
-        excess, rise = _peaks(data, usual)
+        (excess, rise), (deficit, fall) = _peaks(data, usual), _peaks(-data, -usual)
         is_hot = is_odd & (excess > noise + contrast * rise)
-        near = _lowest(usual)
-        dark = line.background.minimum(near)
-        is_dead = is_odd & (data < dark + (near - dark) / (1 + contrast) ** 2 - noise)
+        # Beside a bright slope, only the want of nearly all light gives a dead pixel away.
+        near = data + deficit
+        is_unlit = (near.minimum(deficit) > noise) & (data * (1 + contrast) ** 2 < near)
+        is_dead = is_odd & (is_unlit | (deficit > noise + contrast * fall))
         is_bad = is_hot | is_dead
         if not is_bad.any():
             return BadPixels(line), measurement
@@ -66,6 +67,13 @@ class BadPixels(DataFidelity):
 
     def _select(self, index: Tensor) -> Self:
         return type(self)(self._line and select_rows(self._line, index))
+
+
+def _white_noise(data: Tensor, weights: Tensor | None) -> NoiseLine:
+    """Infinite where the noise is not white: such pixels are no longer the sensor's own."""
+    transfer = read_transfer(data, weights)
+    variance = transfer.line.dark_variance.where(transfer.is_white, torch.inf)
+    return replace(transfer.line, dark_variance=variance)
 
 
 def _contrast(psf: Tensor) -> Tensor:

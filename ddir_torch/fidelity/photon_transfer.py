@@ -12,13 +12,14 @@ from ..kernels.vectors import ratio
 
 BLOCK = 6  # pixels along each side
 SMALLEST_SIDE = BLOCK + 4
-_ORDER, _ORDER_GAIN = 4, 70  # of the differences along each axis; the sum of their squared taps
+_ORDER_GAIN, _GENTLE_GAIN = 70, 6  # the sums of the squared taps of fourth and second differences
 # Each pixel counts in a block's level as it does in its variance.
 _WINDOW = np.convolve(np.square([1, 4, 6, 4, 1]) / _ORDER_GAIN, np.ones(BLOCK) / BLOCK)
 _FREEDOM = 7  # the degrees of freedom of a block's variance, since its differences overlap
 _OUTLYING = 4  # times the line: a block with more variance holds a bad pixel or sharp detail
 _MOST_PIXELS = 2**20  # of a volume; more would not sharpen the estimate
 _ROUNDS = 10
+_MOST_COLOUR = 1.5  # the variance in second differences over that in fourth, for white noise
 # So many of the blocks at the darkest level make it a background. A volume's haze is nearly flat.
 _FLAT_SHARE, _FLAT_SHARE_OF_VOLUME = 0.08, 0.25
 
@@ -41,7 +42,8 @@ class Transfer(NamedTuple):
     line: NoiseLine  # from the darkest level up
     significance: Tensor  # of the gain, in standard errors
     is_flat: Tensor  # whether much of the picture lies at the darkest level
-    median: Tensor  # of the blocks' levels
+    is_white: Tensor  # whether gentler differences read alike; not after demosaicing or JPEG
+    detail: Tensor  # the share of the light's energy that lies in structures of a few blocks
     brightest: Tensor
 
 
@@ -52,7 +54,8 @@ def read_transfer(data: Tensor, weights: Tensor | None, gain: float | None = Non
     A blur leaves nothing but noise in fourth differences. A given `gain` is kept.
     """
     shape = (*data.shape[:2], *[1] * (data.ndim - 2))
-    levels, variances = _blocks(data, weights)
+    grid, variances, gentler = _blocks(data, weights)
+    levels = grid.flatten(1)
     is_known = levels.isfinite() & variances.isfinite()
     levels = levels.masked_fill(~is_known, torch.nan)
     median = levels.nanmedian(1, keepdim=True).values
@@ -78,23 +81,47 @@ def read_transfer(data: Tensor, weights: Tensor | None, gain: float | None = Non
     dark_variance = (mean + slope * (darkest - centre)).clamp(min=0)
     significance = ratio(slope * (spread * _FREEDOM / 2).sqrt(), start)
     line = NoiseLine(*(x.view(shape) for x in (darkest + median, slope, dark_variance)))
-    rest = significance, is_flat, median, levels.amax(1, keepdim=True) + median
+    is_dim = is_known & (levels <= 0) & (variances > 0)
+    colour = (gentler / variances).where(is_dim, torch.nan).nanmedian(1).values.nan_to_num(1)
+    detail = _detail(grid - (darkest + median)[..., None, None])
+    rest = (
+        significance,
+        is_flat,
+        colour < _MOST_COLOUR,
+        detail,
+        levels.amax(1, keepdim=True) + median,
+    )
     return Transfer(line, *(x.view(shape) for x in rest))
 
 
-def _blocks(data: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each block's mean and variance, (N·C, blocks). Those near an ignored sample are NaN."""
+def _blocks(data: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Each block's mean, (N·C, planes, rows, columns), and two readings of its variance, flat.
+
+    Those near an ignored sample are NaN.
+    """
     if weights is not None:
         data = data.masked_fill(weights == 0, torch.nan)
     planes = data.reshape(data.shape[:2].numel(), -1, *data.shape[-2:])
     stride = min(planes[0].numel() // _MOST_PIXELS, planes.shape[1] // 8)
     planes = planes[:, :: max(stride, 1)]
-    rough = planes.diff(_ORDER, -1).diff(_ORDER, -2) / _ORDER_GAIN
+    gentle = planes.diff(2, -1).diff(2, -2)
+    steep = gentle.diff(2, -1).diff(2, -2) / _ORDER_GAIN
+    gentle = gentle[..., 1:-1, 1:-1] / _GENTLE_GAIN
     window = planes.new_tensor(_WINDOW)
     levels = (planes.unfold(-2, SMALLEST_SIDE, BLOCK) @ window).unfold(
         -1, SMALLEST_SIDE, BLOCK
     ) @ window
-    return levels.flatten(1), functional.avg_pool2d(rough.square_(), BLOCK).flatten(1)
+    first, second = (functional.avg_pool2d(x.square_(), BLOCK).flatten(1) for x in (steep, gentle))
+    return levels, first, second
+
+
+def _detail(light: Tensor) -> Tensor:
+    """The share of the blocks' energy that a mean over 5×5 of them loses."""
+    is_known = light.isfinite()
+    light = light.where(is_known, 0)
+    total, count = (functional.avg_pool2d(x, 5, 1, 2) for x in (light, is_known.to(light.dtype)))
+    kept = (light * ratio(total, count)).flatten(1).sum(1)
+    return 1 - ratio(kept, light.square().flatten(1).sum(1), 1.0)
 
 
 def _darkest(levels: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,9 @@ _LEAST_DARK_VARIANCE = 0.1
 # is assumed: about 1.4 electrons.
 _USUAL_DARK_VARIANCE = 2.0
 _LEAST_SIGNIFICANCE = 3.5  # of the gain, in standard errors
-_DARK_FIELD = 0.25  # the median's greatest height above the darkest level, as a share of the range
+# A picture with more detail than this is a specimen: with photon noise on a dark ground, with
+# photon noise alone, or on a dark ground alone. Picked on training photographs and specimens.
+_DETAIL_WITH_BOTH, _DETAIL_WITH_PHOTONS, _DETAIL_WITH_GROUND = 0.15, 0.3, 0.45
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ class PoissonGaussian(DataFidelity):
 
 @dataclass(frozen=True)
 class PhotonsOr(DataFidelity):
-    """`PoissonGaussian` for blurred specimens that show photon noise, and `other` for the rest."""
+    """`PoissonGaussian` for blurred specimens that shine in the dark, and `other` for the rest."""
 
     other: DataFidelity
     photons: PoissonGaussian | None = field(default_factory=PoissonGaussian)
@@ -183,10 +185,7 @@ def _detected(operator: Operator, measurement: Measurement) -> PoissonGaussian |
     if measurement.noise_std is not None or not is_plain_blur(operator, data):
         return None
     transfer = read_transfer(data, measurement.weights)
-    is_specimen = transfer.significance > _LEAST_SIGNIFICANCE
-    if operator.spatial_ndim == 2:
-        darkest = transfer.line.background
-        is_specimen &= transfer.median - darkest < _DARK_FIELD * (transfer.brightest - darkest)
+    is_specimen = _is_specimen(transfer, operator.spatial_ndim)
     # An empty or faint channel goes with the others.
     is_used = 2 * is_specimen.flatten(1).sum(1) >= data.shape[1]
     if not is_used.any():
@@ -195,6 +194,21 @@ def _detected(operator: Operator, measurement: Measurement) -> PoissonGaussian |
     assert fitted._line is not None
     gain = fitted._line.gain.where(each(is_used, data), 0)
     return replace(fitted, _line=replace(fitted._line, gain=gain))
+
+
+def _is_specimen(transfer: Transfer, ndim: int) -> Tensor:
+    """Whether the specimen prior suits a channel better than that of photographs."""
+    line, has_photons = transfer.line, transfer.significance > _LEAST_SIGNIFICANCE
+    has_ground = transfer.is_flat & (
+        transfer.brightest - line.background > line.dark_variance.sqrt()
+    )
+    if ndim == 3:
+        return has_photons | has_ground
+    return transfer.is_white & (
+        (has_photons & has_ground & (transfer.detail > _DETAIL_WITH_BOTH))
+        | (has_photons & (transfer.detail > _DETAIL_WITH_PHOTONS))
+        | (has_ground & (transfer.detail > _DETAIL_WITH_GROUND))
+    )
 
 
 @elementwise

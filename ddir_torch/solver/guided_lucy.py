@@ -6,11 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..denoisers.specimen import STAGES, SpecimenPrior, specimen_prior
+from ..denoisers.specimen import MOST_STAGES, SpecimenPrior, specimen_prior
 from ..fidelity.base import Estimate
 from ..fidelity.measurement import Measurement
 from ..fidelity.photons import is_plain_blur
-from ..kernels.vectors import ratio
+from ..kernels.padding import crop
+from ..kernels.vectors import ratio, squared_distance, squared_norm
 from ..operators.base import Operator
 from . import photon_steps
 from .method import Method, State
@@ -23,7 +24,9 @@ _TAU = 1.3  # as in the default method
 _SHARPNESS_BASE = 3.0  # the factor on the precision, for one unit of sharpness
 _USUAL_ASPECT = 2.0  # of a voxel whose size is not given
 _MOST_NEGATIVE = 0.1  # of a PSF's sum; a measured PSF's noise stays below it
-_FLUX_RANGE = (0.8, 1.25)  # of the last correction
+_FLUX_RANGE = (0.8, 1.25)  # of the result's correction
+_SETTLED = 0.015  # a stage's relative change
+_FAINT = 1.0  # of the noise: changes in light below it do not hold a problem back
 
 
 def share_out(
@@ -46,14 +49,14 @@ def share_out(
 class GuidedLucy(Method):
     """Richardson–Lucy with momentum, whose pace and smoothing a learned prior sets at each pixel.
 
-    An update is one of its stages, and after the last nothing changes. A problem has converged if
-    then √misfit ≤ 1.3δ.
+    An update is one of its stages. A problem stops once u has settled, or after the last stage
+    that the prior was trained for, and has converged if then √misfit ≤ 1.3δ.
     """
 
     sharpness: float = 0.0
 
-    max_iterations: ClassVar[int] = STAGES
-    _steps_between_gpu_polls: ClassVar[int] = STAGES
+    max_iterations: ClassVar[int] = MOST_STAGES
+    _steps_between_gpu_polls: ClassVar[int] = 2
 
     def init(self, problem: Problem, image: Tensor) -> State:
         measurement, psf = problem.measurement, problem.operator._psf()
@@ -65,17 +68,20 @@ class GuidedLucy(Method):
         size = problem.operator.voxel_size
         aspect = 1 if psf.ndim == 4 else 2 * size[0] / sum(size[1:]) if size else _USUAL_ASPECT
         iterate, scales = photon_steps.start(_prior(image), camera, response, aspect)
-        return self._state(problem, camera, iterate, scales, 0)
+        return self._state(problem, camera, iterate, scales, image.new_zeros(len(image)) > 0)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        if k >= STAGES:
+        if k >= MOST_STAGES:
             return state
         _, expected, trust, *rest = state.memory
         count = len(Iterate._fields)
         iterate, scales = Iterate(*rest[:count]), Scales(*rest[count:])
         camera = self._camera(problem, state.image, trust)
-        iterate = photon_steps.advance(_prior(expected), camera, scales, iterate, expected, k)
-        return self._state(problem, camera, iterate, scales, k + 1)
+        moved = photon_steps.advance(_prior(expected), camera, scales, iterate, expected, k)
+        before, after = (crop(x.root.detach(), camera.margins).square() for x in (iterate, moved))
+        size = squared_norm(after + _FAINT * scales.noise.detach())
+        is_settled = squared_distance(after, before) < _SETTLED**2 * size
+        return self._state(problem, camera, moved, scales, is_settled | (k + 1 == MOST_STAGES))
 
     def status(self, problem: Problem, state: State) -> Tensor:
         is_explained = problem.is_explained(state.misfit, _TAU * 2 ** max(-self.sharpness, 0))
@@ -104,27 +110,24 @@ class GuidedLucy(Method):
         )
 
     def _state(
-        self, problem: Problem, camera: Camera, iterate: Iterate, scales: Scales, stage: int
+        self, problem: Problem, camera: Camera, iterate: Iterate, scales: Scales, is_done: Tensor
     ) -> State:
         measurement, line = problem.measurement, problem.measurement.photons
         assert line is not None
         light = iterate.root.square()
         expected = camera.blur(light)
-        if stage == STAGES:
-            factor = _flux_factor(camera, expected)
-            light, expected = factor * light, factor * expected
-        image = (light + line.background) / _psf_sum(problem.operator)
+        factor = _flux_factor(camera, expected)
+        image = line.background.addcmul(factor, light) / _psf_sum(problem.operator)
         estimate = Estimate(
             problem.operator, image if problem.bounds is None else image.clamp(*problem.bounds)
         )
         if problem.bounds is None:
-            vars(estimate)["predicted"] = expected + line.background
+            vars(estimate)["predicted"] = line.background.addcmul(factor, expected)
         now = problem.fidelity.reweight(measurement, estimate)
         assert now.weights is not None
         variance = line.variance(estimate.predicted.detach())
         trust = now.weights * variance / problem.noise_std.view(-1, *[1] * (image.ndim - 1)) ** 2
         zeros, nothing = torch.zeros_like(problem.delta), image.new_empty(len(image), 0)
-        is_done = torch.full_like(zeros, stage == STAGES, dtype=torch.bool)
         memory = (is_done, expected, trust, *iterate, *scales)
         misfit = now.misfit(estimate.predicted)
         return State(estimate.image, nothing, misfit, zeros, zeros, nothing, memory)

@@ -100,7 +100,7 @@ def advance(
     """A few data steps, then the prior's correction. `expected` is G(u), if known."""
     root, velocity = iterate.root, iterate.velocity
     light, noise = root.square(), (camera.gain, camera.dark_variance, camera.trust)
-    for length, momentum in zip(prior.lengths[stage], prior.momenta[stage], strict=True):
+    for length, momentum in prior.data_steps(stage):
         expected = camera.blur(light) if expected is None else expected
         pull = camera.adjoint(_weighted_residual(camera.light, expected, expected.detach(), *noise))
         diffusion = iterate.smoothing * _curvature(root, (-2, -1))

@@ -1,5 +1,9 @@
-"""Train the specimen prior through the steps that use it, on simulated measurements."""
+"""Train the specimen prior through the steps that use it, on simulated measurements.
 
+python -m ddir_torch.training.specimen_prior OUTPUT --ndim 2 [--start WEIGHTS]
+"""
+
+import argparse
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +12,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..denoisers.specimen import STAGES, SpecimenPrior
+from ..denoisers.specimen import MOST_STAGES, SpecimenPrior
 from ..kernels.padding import crop, pad
 from ..operators.base import Map
 from ..operators.batched import apply_linear
@@ -19,7 +23,7 @@ from .specimens import draw_psf, draw_specimen, log_uniform
 class _Sizes(NamedTuple):
     canvas: tuple[int, ...]
     grid: tuple[int, ...]
-    margins: tuple[int, ...]
+    margins: tuple[int, ...]  # the widest, along each axis
     batch: int
     specimens: int
     psfs: int
@@ -27,59 +31,18 @@ class _Sizes(NamedTuple):
 
 
 _SIZES = {
-    2: _Sizes((72, 72), (40, 40), (3, 3, 3, 3), 6, 2500, 240, (1.5, 5e3)),
-    3: _Sizes((28, 48, 48), (16, 32, 32), (2, 2, 2, 2, 2, 2), 1, 240, 240, (8, 2e4)),
+    2: _Sizes((72, 72), (36, 36), (3, 3), 6, 2500, 240, (1.5, 5e3)),
+    3: _Sizes((28, 44, 44), (20, 28, 28), (4, 2, 2), 1, 300, 180, (8, 2e4)),
 }
 _ASPECTS = (1, 1.5, 2, 2.5, 3, 4)
+# Gradients flow through a few stages at a time. Some measurements then go on for a few more.
+_FIRST_STAGES, _FURTHER_STAGES, _CHANCE_TO_GO_ON = (3, 7), 4, 0.55
 _EARLY_WEIGHT = 0.25  # of all stages before the last, together
-_FLUX_WEIGHT = 1.0
-_LARGEST_GRADIENT = 2.5  # of one measurement; a few have ten times the usual norm
-
-
-class _Copies(SpecimenPrior):
-    """A copy of the network for each problem of a batch, so that gradients can be clipped apart."""
-
-    def __init__(self, prior: SpecimenPrior, count: int) -> None:
-        super().__init__(prior.ndim)
-        self.lengths, self.momenta = prior.lengths, prior.momenta
-        self.networks = [SpecimenPrior(prior.ndim) for _ in range(count)]
-        self.pairs = [
-            (own, copy)
-            for network in self.networks
-            for own, copy in zip(prior.parameters(), network.parameters(), strict=True)
-        ]
-        for own, copy in self.pairs:
-            copy.data = own.data
-
-    def forward(self, features: Tensor, setting: Tensor, stage: int) -> Tensor:
-        parts = zip(self.networks, features.split(1), setting.split(1), strict=True)
-        return torch.cat([network(*inputs, stage) for network, *inputs in parts])
-
-    def gather_gradients(self) -> None:
-        for network in self.networks:
-            torch.nn.utils.clip_grad_norm_(
-                network.parameters(), _LARGEST_GRADIENT / len(self.networks)
-            )
-        for own, copy in self.pairs:
-            if copy.grad is not None:
-                own.grad = copy.grad if own.grad is None else own.grad + copy.grad
-                copy.grad = None
+_LARGEST_GRADIENT = 1.5  # a few measurements have ten times the usual norm
 
 
 def train(prior: SpecimenPrior, steps: int, rate: float, seed: int = 0) -> Iterator[float]:
     """Improve `prior` in place, and yield each step's loss."""
-    sizes, random = _SIZES[prior.ndim], np.random.default_rng(seed)
-    aspects = _ASPECTS if prior.ndim == 3 else (1,)
-    pools = {
-        aspect: (
-            [
-                draw_specimen(sizes.canvas, aspect, random)
-                for _ in range(sizes.specimens // len(aspects))
-            ],
-            [draw_psf(sizes.grid, aspect, random) for _ in range(sizes.psfs // len(aspects))],
-        )
-        for aspect in aspects
-    }
     names = {"first", "second", "last", "axial"}
     kernels = [value for name, value in prior.named_parameters() if name in names]
     others = [value for name, value in prior.named_parameters() if name not in names]
@@ -87,24 +50,43 @@ def train(prior: SpecimenPrior, steps: int, rate: float, seed: int = 0) -> Itera
         torch.optim.Muon(kernels, weight_decay=0.02, momentum=0.92, adjust_lr_fn="match_rms_adamw"),
         torch.optim.Adam(others, betas=(0.9, 0.98)),
     )
-    copies = _Copies(prior, sizes.batch)
-    for step in range(steps):
-        aspect = random.choice(aspects)
-        margins = tuple(margin * (step % 2) for margin in sizes.margins)
-        camera, response, truth = _measure(*pools[aspect], sizes, margins, random)
-        iterate, scales = photon_steps.start(copies, camera, response, aspect)
-        errors = []
-        for stage in range(STAGES):
-            iterate = photon_steps.advance(copies, camera, scales, iterate, None, stage)
-            errors.append(_error(crop(iterate.root, margins).square(), truth))
+    losses = _losses(prior, np.random.default_rng(seed))
+    for step, loss in zip(range(steps), losses, strict=False):
         prior.zero_grad()
-        (errors[-1] + _EARLY_WEIGHT * torch.stack(errors[:-1]).mean()).backward()
-        copies.gather_gradients()
+        loss.backward()
         if torch.nn.utils.clip_grad_norm_(prior.parameters(), _LARGEST_GRADIENT).isfinite():
             for optimizer in optimizers:
                 optimizer.param_groups[0]["lr"] = rate * min((step + 1) / 20, 1 - step / steps)
                 optimizer.step()
-        yield errors[-1].item()
+        yield loss.item()
+
+
+def _losses(prior: SpecimenPrior, random: Generator) -> Iterator[Tensor]:
+    sizes, aspects = _SIZES[prior.ndim], _ASPECTS if prior.ndim == 3 else (1,)
+    share = len(aspects)
+    pools = {
+        aspect: (
+            [draw_specimen(sizes.canvas, aspect, random) for _ in range(0, sizes.specimens, share)],
+            [draw_psf(sizes.grid, aspect, random) for _ in range(0, sizes.psfs, share)],
+        )
+        for aspect in aspects
+    }
+    while True:
+        aspect, is_open = random.choice(aspects), random.random() < 0.6
+        margins = tuple(margin * is_open for margin in sizes.margins for _ in "ab")
+        camera, response, truth = _measure(*pools[aspect], sizes, margins, random)
+        iterate, scales = photon_steps.start(prior, camera, response, aspect)
+        stages = range(random.integers(*_FIRST_STAGES, endpoint=True))
+        while True:
+            errors = []
+            for stage in stages:
+                iterate = photon_steps.advance(prior, camera, scales, iterate, None, stage)
+                errors.append(_error(crop(iterate.root, margins).square(), truth))
+            yield errors[-1] + _EARLY_WEIGHT * torch.stack(errors[:-1]).mean()
+            if stages.stop >= MOST_STAGES or random.random() > _CHANCE_TO_GO_ON:
+                break
+            iterate = photon_steps.Iterate._make(part.detach() for part in iterate)
+            stages = range(stages.stop, stages.stop + _FURTHER_STAGES)
 
 
 def _error(image: Tensor, truth: Tensor) -> Tensor:
@@ -112,7 +94,7 @@ def _error(image: Tensor, truth: Tensor) -> Tensor:
     axes = tuple(range(1, truth.ndim))
     squared = (image - truth).square().mean(axes) / (truth.square().mean(axes) + 1e-3)
     flux = (image - truth).mean(axes) / (truth.mean(axes) + 0.1)
-    return ((squared + 0.002).log() + _FLUX_WEIGHT * flux.square().log1p()).mean()
+    return ((squared + 0.001).log() + flux.square().log1p()).mean()
 
 
 def _measure(
@@ -176,3 +158,28 @@ def _crop(specimens: list[np.ndarray], grid: tuple[int, ...], random: Generator)
             return torch.from_numpy(
                 (part.swapaxes(-1, -2) if random.random() < 0.5 else part).copy()
             )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m ddir_torch.training.specimen_prior")
+    parser.add_argument("output", help="a safetensors file, written every 100 steps")
+    parser.add_argument("--ndim", type=int, choices=(2, 3), required=True)
+    parser.add_argument("--start", help="weights to go on from; a picture's can start a volume's")
+    parser.add_argument("--steps", type=int, default=5000)
+    parser.add_argument("--rate", type=float, default=0.005)
+    parser.add_argument("--seed", type=int, default=0)
+    asked = parser.parse_args()
+    torch.manual_seed(asked.seed)
+    torch.set_flush_denormal(True)
+    prior, losses = SpecimenPrior(asked.ndim), []
+    if asked.start:
+        prior.load_state_dict(SpecimenPrior.load(asked.start).state_dict(), strict=False)
+    for step, loss in enumerate(train(prior, asked.steps, asked.rate, asked.seed), 1):
+        losses.append(loss)
+        if step % 100 == 0 or step == asked.steps:
+            prior.save(asked.output)
+            print(f"step {step}: loss {np.mean(losses[-100:]):.3f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
