@@ -13,7 +13,7 @@ from torch.nn import functional
 
 import ddir_torch as ddir
 from benchmarks.pretend_gpu import CUDA, counts_per_step, pretend_gpu, tensors_in
-from benchmarks.speed.gpu_counts import CASES, count
+from benchmarks.speed.gpu_counts import CASES, SCANNERS, count, count_projections
 from ddir_torch.batch import Deblurring, Tomography, reconstruct_files
 from ddir_torch.batch.memory import BYTES_PER_VALUE
 from ddir_torch.kernels import precision
@@ -198,6 +198,14 @@ def test_launches_and_traffic_of_a_step_stay_within_their_limits(name):
     assert one.launches == three.launches, "the batch must be vectorised"
     assert 0 < three.launches <= case.most_launches
     assert 0 < three.bytes <= case.most_bytes
+
+
+@pytest.mark.parametrize("beam", SCANNERS)
+def test_a_projection_takes_three_launches_at_most_and_no_large_temporary(beam):
+    for counts in count_projections(SCANNERS[beam]):
+        assert 0 < counts.launches <= 3
+        assert 1 <= counts.bytes <= 2  # every temporary is among them
+        assert counts.synchronisations == 0
 
 
 @pytest.mark.parametrize("interval", [3, 16])

@@ -24,6 +24,7 @@ PARTS = {
     "kernels": roofline.against_torch,
     "roofline": roofline.hot_kernels,
     "gpu-counts": gpu_counts.per_step,
+    "gpu-projections": gpu_counts.per_projection,
 }
 
 

@@ -1,5 +1,7 @@
 """What a step asks of a GPU, as far as that can be counted without one."""
 
+import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -33,6 +35,13 @@ CASES = {
     "default, open, a 15 × 15 streak": Case(ddir.Blur(SHAKE, "open"), {}, 150, 2500),
 }
 
+ANGLES = range(0, 360, 8)
+SCANNERS = {
+    "parallel": ddir.Radon(32, ANGLES),
+    "fan": ddir.Radon(32, ANGLES, source_distance=64),
+    "cone": ddir.ConeBeam(32, ANGLES, source_distance=64),
+}
+
 
 def per_step(setup: Setup) -> str:
     scene, rows = setup.photographs(1, setup.size(512)).cpu(), []
@@ -47,6 +56,28 @@ def per_step(setup: Setup) -> str:
         f"Counts, not timings, on 2 × {scene.shape[-1]}² with 1% noise: a whole run, less its "
         "set-up, divided by its steps. The loop's own work is included.",
     )
+
+
+def per_projection(setup: Setup) -> str:
+    rows = [
+        (f"{beam}, {way}", f"{counts.launches:.0f}", f"{counts.bytes:.2f}")
+        for beam, scanner in SCANNERS.items()
+        for way, counts in zip(("forward", "back"), count_projections(scanner), strict=True)
+    ]
+    header = "projection", "launches", "bytes over those of input and output"
+    return table("What a projection asks of a GPU", header, rows, "A side of 32, and 45 angles.")
+
+
+def count_projections(scanner: Any) -> list[Counts]:
+    """Forward and back, with the bytes as a multiple of the input's and output's."""
+    x, found = torch.ones(2, 1, *scanner.shape), []
+    for name in ("forward", "adjoint"):
+        with pretend_gpu() as counts:
+            operation, given = getattr(copy.deepcopy(scanner).to(CUDA), name), x.to(CUDA)
+            counts.launches = counts.bytes = 0
+            x = operation(given)
+        found.append(replace(counts, bytes=counts.bytes / (given.nbytes + x.nbytes)))
+    return found
 
 
 def count(case: Case, scene: Tensor, copies: int) -> Counts:
