@@ -37,6 +37,11 @@ class DeblurringTask:
     suffixes: tuple[str, ...] = tuple(images.FORMAT_OF_SUFFIX)
 
     def __init__(self, asked: Deblurring, solver: Solver, budget: Budget, max_pixels: int) -> None:
+        if asked.camera and (not solver.is_default_method or solver.options.noise_std is not None):
+            raise ValueError(
+                "--gain, --offset and --read-noise set the noise level for the default method; "
+                "drop them, or --method and --noise-std"
+            )
         self._asked, self._solver, self._budget = asked, solver, budget
         self._max_pixels, self._blurs = max_pixels, Blurs(asked, max_pixels)
         self._restorer = Restorer(asked, solver, budget)
