@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 import ddir_torch as ddir
 from ddir_torch.kernels import (
     buffers,
+    colour,
     correlation,
     diffusion,
     dispatch,
@@ -91,6 +92,22 @@ def test_the_papers_step_as_one_job(compare, shape, psfs, boundary, dtype, monke
     solve(data)
     assert ran.count("median_step") == 3
     compare(solve, data)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_colours(compare, shape, dtype):
+    images, sigma = torch.rand(shape[0], 3, *shape[1:], dtype=dtype), torch.rand(shape[0]) + 0.1
+    compare(colour.split_colours, images)
+    bright, small = colour.split_colours(images)
+    arguments = images, small, bright.sin(), small.cos(), sigma.to(dtype), 0.01, 0.7
+    compare(colour.join_colours, *arguments)
+
+
+def test_colours_come_back_whole_where_there_is_no_noise():
+    images = torch.rand(2, 3, 9, 21, dtype=torch.float64)
+    bright, small = colour.split_colours(images)
+    joined = colour.join_colours(images, small, bright, small, images.new_full((2,), 1e-9), 0.01, 1)
+    torch.testing.assert_close(joined, images)
 
 
 def test_a_long_sum_keeps_its_digits():

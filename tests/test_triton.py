@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import ddir_torch as ddir
 from ddir_torch.doctor import all_jobs
-from ddir_torch.kernels import diffusion, dispatch, median, total_variation, vectors
+from ddir_torch.kernels import colour, diffusion, dispatch, median, total_variation, vectors
 from ddir_torch.kernels.correlation import MODES, Correlation
 
 pytest.importorskip("triton")
@@ -87,6 +87,15 @@ def test_correlation(compare, shape, mode):
 
     compare(correlate, images, data, down, across)
     compare(correlate, images, data, sparse)
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 1, 1), (1, 3, 10, 66), (2, 3, 3, 2)])
+def test_colours(compare, shape):
+    def there_and_back(images, sigma):
+        bright, small = colour.split_colours(images)
+        return colour.join_colours(images, small, bright.sin(), small.cos(), sigma, 0.01, 0.7)
+
+    compare(there_and_back, torch.rand(shape), torch.rand(shape[0]) + 0.1)
 
 
 def test_a_wide_separable_blur_changes_the_images_size(compare):
