@@ -7,6 +7,7 @@ from .detector import DetectorFaults
 from .gaussian import ShadedNoise
 from .model_error import ModelError
 from .photons import PhotonsOr
+from .scan_error import ScanError
 from .sharp_edges import SharpEdges
 
 
@@ -16,4 +17,12 @@ def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
     `noise` takes the place of the term that reads the sensor's noise.
     """
     noise = noise or PhotonsOr(ShadedNoise())
-    return DetectorFaults() + BadPixels() + noise + SharpEdges() + ModelError() + Clipping()
+    return (
+        DetectorFaults()
+        + BadPixels()
+        + noise
+        + SharpEdges()
+        + ScanError()
+        + ModelError()
+        + Clipping()
+    )

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..operators.base import Operator
 from .base import DataFidelity, Estimate
 from .drift import find_drift
-from .faulty_rays import bad_cells, passing_stripes, zingers
+from .faulty_rays import bad_cells, is_bridged, passing_stripes, zingers
 from .measurement import Measurement
 from .neighbours import interpolated, running_median
 from .stripes import bands, find_stripes
@@ -41,9 +41,9 @@ class Offsets:
 class DetectorFaults(DataFidelity):
     """Stripes, bad cells, zingers and a drifting beam, in line integrals.
 
-    Bad cells, zingers and stripes that come and go are left out of the fit. Each cell's offset and
-    each view's are estimated from the data first, and what that misses is fitted with the image.
-    It does nothing for an operator that has no views.
+    Bad cells, zingers and stripes that come and go are left out of the fit, or interpolated where
+    that is safe. Each cell's offset and each view's are estimated from the data first, and what
+    that misses is fitted with the image. It does nothing for an operator that has no views.
     """
 
     _of_cells: Tensor | None = None  # the variance of what was missed
@@ -83,8 +83,9 @@ class DetectorFaults(DataFidelity):
             "stripes": (striped | (wide != 0) | passing.any(-2, keepdim=True)) & ~bad,
             "drifting views": drifting[..., back, :],
         }
-        of_cells, left_out = of_cells + wide**2, (bad | spikes | passing)[..., back, :]
-        masks = [*faults.values(), of_cells > 0, of_views > 0, left_out]
+        of_cells, gaps = of_cells + wide**2, bad | spikes | passing
+        left_out = (gaps & ~is_bridged(mended, gaps, span))[..., back, :]
+        masks = [*faults.values(), of_cells > 0, of_views > 0, gaps]
         *seen, has_stripes, has_drift, has_gaps = torch.stack([m.any() for m in masks]).tolist()
         if not (has_stripes or has_drift or has_gaps):
             return DetectorFaults(), measurement

@@ -13,7 +13,7 @@ _LEAST_DRIFT = 1e-3
 
 
 class Drift(NamedTuple):
-    """`offsets` and `stand_out` are (..., views, 1), and their `variance` is (..., 1, 1)."""
+    """`offsets` and `stand_out` are (..., views, 1); the `variance` they may miss is (..., 1, 1)."""
 
     offsets: Tensor
     variance: Tensor
@@ -47,7 +47,9 @@ def find_drift(sinograms: Tensor, span: Tensor) -> Drift:
     is_flickering = (flicker > scatter / 2) & (flicker > _LEAST_DRIFT * span)
 
     stand_out = (is_drifting & (offsets.abs() > 3 * error)) | (is_flickering & ~is_drifting)
-    variance = torch.maximum(is_drifting * variance, is_flickering * flicker**2)
+    # The air says what it does within its error. A freer level would let the image's own float.
+    missed = error**2 + torch.where(is_air.all(0), _over_views(upper - lower) / 2, 0) ** 2
+    variance = torch.where(is_drifting, missed, is_flickering * flicker**2)
     return Drift(is_drifting * offsets, variance, stand_out)
 
 

@@ -10,7 +10,7 @@ from .neighbours import mirrored, running_max, running_median, windows
 from .stripes import bands
 
 _STRETCHES, _SHORTEST_STRETCH = 8, 12  # of views, in each of which a cell's offset is estimated
-_LEAST_FAULT = 0.01  # of the data's range
+_LEAST_FAULT, _MOST_BEND = 0.01, 0.04  # of the data's range
 
 
 def bad_cells(sinograms: Tensor, center: float | None, span: Tensor) -> Tensor:
@@ -65,6 +65,17 @@ def passing_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Te
     padded = functional.pad(is_off, (0, 0, 1, 1))
     is_off = is_off | padded[..., 2:, :] | padded[..., :-2, :]
     return is_off[..., torch.arange(views, device=is_off.device) * count // views, :]
+
+
+def is_bridged(mended: Tensor, gaps: Tensor, span: Tensor | float) -> Tensor:
+    """The gaps of one cell on a straight stretch, where interpolation is as good as a reading.
+
+    Those stay in the fit. A ring in the image could otherwise take up, unseen by the missing cell,
+    what the model leaves unexplained in its neighbours.
+    """
+    around, missing = windows(mended, 5), windows(gaps.expand(mended.shape), 3)
+    is_straight = (around[..., 0] + around[..., -1] - 2 * mended).abs() < _MOST_BEND * span
+    return gaps & is_straight & ~missing[..., 0] & ~missing[..., -1]
 
 
 def _spikes(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import ndimage
 
+from ..fidelity.faulty_rays import is_bridged
 from ..operators.rotation_axis import edges_of, stays_in_view, without_spikes
 
 _WIDEST_STUCK_RUN = 3
@@ -15,7 +17,7 @@ _MOST_ATTENUATION = 20  # no photon gets through more, so larger values are in o
 class Sinogram(NamedTuple):
     """values: line integrals, interpolated where they are not `valid`.
 
-    photons: the count to expect in each valid ray, and 0 in the others; None if it is not known.
+    photons: the count to expect in each ray; None if it is not known.
     """
 
     values: np.ndarray
@@ -25,9 +27,11 @@ class Sinogram(NamedTuple):
     @property
     def weights(self) -> np.ndarray:
         """Each ray's inverse variance, scaled to a mean variance of 1."""
+        values, gaps = torch.from_numpy(self.values), torch.from_numpy(~self.valid)
+        used = self.valid | is_bridged(values, gaps, float(np.ptp(self.values))).numpy()
         if self.photons is None or not self.valid.any():
-            return self.valid
-        return self.photons * np.mean(1 / self.photons[self.valid])
+            return used
+        return used * self.photons * np.mean(1 / self.photons[self.valid])
 
 
 def from_line_integrals(values: np.ndarray) -> Sinogram:
@@ -56,7 +60,8 @@ def from_counts(
     values, valid, _ = from_line_integrals(ratio)
     # The photons expected from the neighbours: a ray's own would favour its own noise.
     expected = np.exp(-ndimage.uniform_filter(without_spikes(values), (1, 3)))
-    return Sinogram(values, valid, np.where(valid, beam * expected, 0))
+    beam = from_line_integrals(np.atleast_2d(np.where(beam > 0, beam, np.nan))).values
+    return Sinogram(values, valid, beam * expected)
 
 
 def open_beam(counts: np.ndarray) -> float:
