@@ -2,29 +2,51 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..kernels.vectors import each
+from . import taps
+from .phase import log_density, phase_gains
 from .spectrum import Spectrum, best_round, round_psf
 from .verdict import Verdict
 
 # Picked on training photographs. Misfits are in −2 log likelihood a cell of the spectrum.
 _SHARP_WIDTH = 0.7  # pixels: sharp photographs have up to 0.6, and 0.8 with a Gaussian blur of 1
 _FREEDOM = 0.15  # what free taps gain by fitting the scene's own spectrum
+_CONTRADICTION = -0.05  # a phase gain below this spreads the edges, where it should gather them
 _LEAST_FALL = 3  # of the power over two octaves, where a scene's falls 30-fold
+_BLOCK = 8
+_LEAST_DETAIL = 0.4  # curvature over slope among such blocks: about 2 in a photograph
+_NO_EDGES, _WIDE = -0.145, 5  # a blur this wide cannot be told from a cloud, but by edges
 
 
-def choose(
-    plain: Tensor, levelled: Tensor, free: Tensor, guess: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    radius = free.shape[-1] // 2
-    spectrum = Spectrum.of(levelled)
-    width, is_disc, round_misfit = best_round(spectrum, max(radius / 2.2, 1))
-    gain = round_misfit - spectrum.misfit_of(free)[:, 0]
-    is_free = gain > _FREEDOM
-    psf = torch.where(each(is_free), free, round_psf(width, is_disc, radius))
-    verdict = torch.full_like(gain, Verdict.FOUND, dtype=torch.long)
+def choose(image: Tensor, free: Tensor, guess: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The PSFs, as large as `free`, and their verdicts. A Gaussian or disc competes with both."""
+    side, spectrum = free.shape[-1], Spectrum.of(image)
+    width, is_disc, round_misfit = best_round(spectrum, side / 4)
+    psfs = free if guess is None else torch.cat([free, taps.framed(guess, side)], 1)
+    misfits, (gains, turned) = spectrum.misfit_of(psfs), phase_gains(image, psfs)
+    # A path's phase is also known by doing better than its mirror image's.
+    cost, best = (misfits - gains + turned / 2).min(1, keepdim=True)
+    misfit, gain = misfits.gather(1, best)[:, 0], gains.gather(1, best)[:, 0]
+    is_free = (cost[:, 0] < round_misfit - _FREEDOM) & (gain > _CONTRADICTION)
+    psf = psfs.take_along_dim(best[..., None, None], 1)
+    psf = torch.where(each(is_free), psf, round_psf(width, is_disc, side // 2))
+
+    verdict = torch.full_like(width, Verdict.FOUND, dtype=torch.long)
     verdict.masked_fill_(~is_free & (width < _SHARP_WIDTH), Verdict.SHARP)
-    is_flat = spectrum.band(0.02, 0.04) <= _LEAST_FALL * spectrum.band(0.08, 0.16)
-    verdict.masked_fill_(is_flat, Verdict.FEATURELESS)
-    single = round_psf(torch.full_like(width, 1e-3), torch.zeros_like(is_disc), radius)
-    return torch.where(each(verdict == Verdict.FOUND), psf, single), verdict
+    verdict.masked_fill_(~is_free & (misfit < round_misfit - _FREEDOM), Verdict.FAILED)
+    verdict.masked_fill_(_is_featureless(image, spectrum, width), Verdict.FEATURELESS)
+    point = functional.pad(torch.ones_like(psf[..., :1, :1]), (side // 2,) * 4)
+    return torch.where(each(verdict == Verdict.FOUND), psf, point), verdict
+
+
+def _is_featureless(image: Tensor, spectrum: Spectrum, width: Tensor) -> Tensor:
+    """Noise, shading or clouds."""
+    is_noise = spectrum.band(0.02, 0.04) <= _LEAST_FALL * spectrum.band(0.08, 0.16)
+    small = functional.avg_pool2d(image, _BLOCK)
+    slope, curvature = (
+        sum(small.diff(order, axis).square().mean((1, 2, 3)) for axis in (2, 3)) for order in (1, 2)
+    )
+    is_shading = curvature <= _LEAST_DETAIL**2 * slope
+    return is_noise | is_shading | ((width > _WIDE) & (log_density(small)[:, 0] > _NO_EDGES))

@@ -5,7 +5,6 @@ import warnings
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn import functional
 
 from ..checks import as_real_tensor, broadcasts_to, check_count, check_images
 from ..kernels.precision import full_precision
@@ -82,12 +81,9 @@ def find_blur(
             side = max(_REGION_SIDE, _RADII_A_SIDE * radius)
             plain, levelled = plain_and_levelled(informative_region(pictures, weights, side))
             free = free_form_psf((plain, levelled), radius, start)
-            psf, verdict = choose(plain.data, levelled.data, free, start)
+            psf, verdict = choose(levelled.data, free, start)
 
-    if size is None:
-        psf = taps.trimmed(psf)
-    else:
-        psf = functional.pad(psf, [(size - psf.shape[-1] + odd) // 2 for odd in (1, 0, 1, 0)])
+    psf = taps.trimmed(psf) if size is None else taps.framed(psf, size)
     psf = psf.to(data.dtype).reshape(*batch, *psf.shape[1:])
     return BlurEstimate(psf[0] if data.ndim == 2 else psf, verdict.view(batch))
 
@@ -103,7 +99,7 @@ def _radius(data: Tensor, size: int | None, guess: Tensor | None) -> int:
             f"a PSF of size {size} cannot be told from a picture of {data.shape[-2]}×"
             f"{data.shape[-1]}; the size may be half its shorter side at most"
         )
-    return (size - 1) // 2
+    return min(3 * size // 4, side // 4)  # about the centroid, which is seldom in the middle
 
 
 def _checked_guess(guess: Tensor | ArrayLike, batch: tuple[int, ...], pictures: Tensor) -> Tensor:

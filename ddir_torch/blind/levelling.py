@@ -22,7 +22,8 @@ def plain_and_levelled(region: Measurement) -> tuple[Measurement, Measurement]:
     gives a say to the dim ones of a night scene, but bends a long blur. Both have a contrast of 1.
     """
     grey, known = region.data, region.weights
-    assert known is not None and region.noise_std is not None
+    assert known is not None
+    assert region.noise_std is not None
     down, across = (transform.cosine_frequencies(length, grey) for length in grey.shape[-2:])
     laplacian = (2 * (down[:, None] / 2).sin()) ** 2 + (2 * (across / 2).sin()) ** 2
     steps = grey.diff(dim=2, append=grey[:, :, -1:]), grey.diff(dim=3, append=grey[..., -1:])
