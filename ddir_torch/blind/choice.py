@@ -12,11 +12,13 @@ from .verdict import Verdict
 
 # Picked on training photographs. Misfits are in −2 log likelihood a cell of the spectrum.
 _SHARP_WIDTH = 0.7  # pixels: sharp photographs have up to 0.6, and 0.8 with a Gaussian blur of 1
+_SHAKE_WIDTH, _POOR_FIT = 0.9, 1.8  # a shake that was not found looks like such a Gaussian
 _FREEDOM = 0.15  # what free taps gain by fitting the scene's own spectrum
 _CONTRADICTION = -0.05  # a phase gain below this spreads the edges, where it should gather them
 _LEAST_FALL = 3  # of the power over two octaves, where a scene's falls 30-fold
 _BLOCK = 8
 _LEAST_DETAIL = 0.4  # curvature over slope among such blocks: about 2 in a photograph
+_LEAST_CROSSING = 0.01  # about the energy of the edges' weakest direction, over the strongest's
 _NO_EDGES, _WIDE = -0.145, 5  # a blur this wide cannot be told from a cloud, but by edges
 
 
@@ -34,19 +36,26 @@ def choose(image: Tensor, free: Tensor, guess: Tensor | None) -> tuple[Tensor, T
     psf = torch.where(each(is_free), psf, round_psf(width, is_disc, side // 2))
 
     verdict = torch.full_like(width, Verdict.FOUND, dtype=torch.long)
-    verdict.masked_fill_(~is_free & (width < _SHARP_WIDTH), Verdict.SHARP)
-    verdict.masked_fill_(~is_free & (misfit < round_misfit - _FREEDOM), Verdict.FAILED)
+    is_sharp = width < _SHARP_WIDTH
+    may_be_shake = ~is_sharp & (width < _SHAKE_WIDTH) & (round_misfit > _POOR_FIT)
+    is_unexplained = may_be_shake | (misfit < round_misfit - _FREEDOM)
+    verdict.masked_fill_(~is_free & is_sharp, Verdict.SHARP)
+    verdict.masked_fill_(~is_free & is_unexplained, Verdict.FAILED)
     verdict.masked_fill_(_is_featureless(image, spectrum, width), Verdict.FEATURELESS)
     point = functional.pad(torch.ones_like(psf[..., :1, :1]), (side // 2,) * 4)
     return torch.where(each(verdict == Verdict.FOUND), psf, point), verdict
 
 
 def _is_featureless(image: Tensor, spectrum: Spectrum, width: Tensor) -> Tensor:
-    """Noise, shading or clouds."""
+    """Noise, shading, clouds, or edges that all run one way."""
     is_noise = spectrum.band(0.02, 0.04) <= _LEAST_FALL * spectrum.band(0.08, 0.16)
     small = functional.avg_pool2d(image, _BLOCK)
     slope, curvature = (
         sum(small.diff(order, axis).square().mean((1, 2, 3)) for axis in (2, 3)) for order in (1, 2)
     )
     is_shading = curvature <= _LEAST_DETAIL**2 * slope
-    return is_noise | is_shading | ((width > _WIDE) & (log_density(small)[:, 0] > _NO_EDGES))
+    is_cloud = (width > _WIDE) & (log_density(small)[:, 0] > _NO_EDGES)
+    down, across = torch.gradient(small, dim=(2, 3))
+    a, b, c = (product.mean((1, 2, 3)) for product in (down**2, across**2, down * across))
+    is_one_way = a * b - c**2 < _LEAST_CROSSING * (a + b) ** 2
+    return is_noise | is_shading | is_cloud | is_one_way

@@ -11,7 +11,7 @@ from ..operators.blur import Blur, gaussian_psf
 
 # Picked on training photographs, and on two real night scenes. Levels are shares of the range.
 _PILE, _LEAST_PILE = 0.015, 20  # clipped pixels lie this near the top, and are at least so many
-_BRIGHT = 0.1  # a camera's curve bends this far below the top already
+_BRIGHT = 0.25  # a camera's curve bends this far below the top already
 _MOST_LIGHTS = 0.3  # where more of a picture is that bright, it is paper or sky
 _FRINGE = 4  # pixels around a clipped light that are left out with it
 _BLOCK = 8  # edges are compared on a picture this much smaller, where blur matters little
