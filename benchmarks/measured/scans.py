@@ -119,7 +119,7 @@ def _limited_angle(folder: Path, work: Path) -> Case:
     ours = ct(path, work)
     pictures = {
         "ddir": ours.image,
-        "FBP": scanner.crop(scanner.initial_guess(views)).numpy(),
+        "FBP": ct(path, work, "--method", "fbp").image,
         "SIRT": max(sirt(scanner, views), key=matthews),
     }
     scores = {method: matthews(image) for method, image in pictures.items()}

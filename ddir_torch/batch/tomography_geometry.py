@@ -9,6 +9,9 @@ import numpy as np
 import ddir_torch as ddir
 from ddir_torch.batch.sinograms import Sinograms
 from ddir_torch.batch.tomography_settings import Tomography
+from ddir_torch.operators.redundancy import covered_arc
+
+_LIMITED_ANGLE_DEG = 160
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,10 @@ def geometry_of(scan: Sinograms, asked: Tomography, slices: range) -> Geometry:
         scan.notes.append(f"a half acquisition, whose field of view is {size} pixels wide")
     if operator.sample_radius is not None:
         scan.notes.append("the sample is wider than the slice, so it is solved on a larger one")
+    if (arc := math.degrees(covered_arc(operator.angles_deg.deg2rad()))) < _LIMITED_ANGLE_DEG:
+        scan.notes.append(
+            f"its views cover only {arc:.0f}°, so edges that no ray runs along are guessed"
+        )
     return Geometry(tuple(angles), rows, kept, record, scan.doubts, operator)
 
 

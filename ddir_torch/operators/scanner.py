@@ -14,10 +14,12 @@ from ..checks import check_images
 from ..kernels import projection
 from ..kernels.correlation import fast_length, squared_frequencies
 from ..kernels.projection_scan import Scan
+from ..kernels.vectors import ratio
 from ..modules import with_parts
 from .base import LinearOperator, Operator
 from .batched import apply_linear, map_batch
 from .fbp import filtered_back_projection
+from .missing_wedge import misses_a_wedge, outline
 from .preconditioner import Preconditioner
 from .redundancy import covered_arc
 from .scan_geometry import checked_angles, whole_scene
@@ -31,6 +33,7 @@ class Scanner(LinearOperator):
     angles_deg: Tensor
     sample_radius: float | None = None
     _framed: Scan | None = None  # the scan of the image alone, where the scene is larger
+    _needs_outline = False
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class Scanner(LinearOperator):
         self.register_buffer("angles_deg", checked_angles(angles_deg))
         self._scan, self.sample_radius = whole_scene(scan, sample_radius, is_tall), sample_radius
         self._framed = None if self._scan == scan else scan
+        self._needs_outline = not (scan.rows or sample_radius) and misses_a_wedge(self.angles_deg)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -93,8 +97,14 @@ class Scanner(LinearOperator):
         return image
 
     def initial_guess(self, data: Tensor) -> Tensor:
-        """FBP with the Hann window."""
-        return self._fbp(data, self._scan, "hann")
+        """FBP with the Hann window. A uniform ellipse stands in for a wide wedge of lost views."""
+        if not self._needs_outline:
+            return self._fbp(data, self._scan, "hann")
+        self._check_data(data)
+        body = self._each(partial(outline, self.angles_deg.to(data.device), self._scan), data)
+        shadow = self(body)
+        level = ratio(*((shadow * x).sum((-2, -1), keepdim=True) for x in (data, shadow)))
+        return level * body + self._fbp(data - level * shadow, self._scan, "hann")
 
     def crop(self, scenes: Tensor) -> Tensor:
         """The images within these scenes."""

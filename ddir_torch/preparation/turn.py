@@ -15,6 +15,7 @@ _COARSE_CELLS = 128  # the resolution at which projections are compared
 _SEAM_SHARE = 1 / 18  # of the scan: the two ends may differ as projections this far apart do
 _BEAM_UNEVENNESS = 0.005  # of the sinogram's range, by which a mirror image may differ as well
 _GOOD_MATCH = 0.3  # 0 is perfect, and 1 is chance
+_CLEARLY = 3  # the factor by which one match must beat another
 
 
 def find_angles(sinogram: np.ndarray, reach: float | None = None) -> np.ndarray:
@@ -32,17 +33,19 @@ def find_angles(sinogram: np.ndarray, reach: float | None = None) -> np.ndarray:
     allowed = np.percentile(_difference(views[lag:], views[:-lag]), 90)
     allowed += (_BEAM_UNEVENNESS * np.ptp(views)) ** 2
 
-    if _difference(views[0], views[-1]) <= allowed:
+    center, _ = mirror_position(views[:1], views[-1:], max(3, cells // 4))
+    places = 2 * center - np.arange(cells)
+    shared = (places >= 0) & (places <= cells - 1)
+    end = np.array([np.interp(places[shared], np.arange(cells), view) for view in views[-3:]])
+    mirrored_seam = np.inf if reach else _difference(views[0, shared], end[-1])
+    seam = _difference(views[0], views[-1])
+    # A round sample's two ends look alike either way.
+    if seam <= allowed and not (shared.mean() > 0.7 and _CLEARLY * mirrored_seam < seam):
         angles = np.linspace(0, 360, count) if _repeats_start(views[-3:], views[:3]) else full
         if reach or _mirrors_itself(views, angles):
             return angles
-    if not reach:
-        center, _ = mirror_position(views[:1], views[-1:], max(3, cells // 4))
-        places = 2 * center - np.arange(cells)
-        shared = (places >= 0) & (places <= cells - 1)
-        end = np.array([np.interp(places[shared], np.arange(cells), view) for view in views[-3:]])
-        if _difference(views[0, shared], end[-1]) <= allowed:
-            return np.linspace(0, 180, count) if _repeats_start(end, views[:3, shared]) else half
+    if mirrored_seam <= allowed:
+        return np.linspace(0, 180, count) if _repeats_start(end, views[:3, shared]) else half
     raise ValueError(
         f"its {count} projections make {'no' if reach else 'neither half a turn nor a'} full turn"
     )
