@@ -1,6 +1,7 @@
 """Run every command of an installed ddir-torch on small files, in the current folder."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -22,8 +23,11 @@ COMMANDS = {
     "doctor": None,
     "demo -o demo": "demo/ddir-demo.png",
     "deblur photo.jpg -o photo.png --sigma 1.5 --plot": "photo.png",
-    "deblur stack.tif -o volume.tif --sigma 1.2,1.2,1.2": "volume.tif",
+    "deblur photo.jpg -o blind.png --blind --save-psf psf.png": "psf.png",
+    "deblur stack.tif -o volume.tif --na 1.4 --wavelength 520": "volume.tif",
     "ct sinogram.npy -o slice.tif --angles 0:180": "slice.tif",
+    "ct rows.npy -o cone.tif --cone --source-distance 900 --detector-distance 90 --cell-size 1 "
+    "--angles 0:360 --max-iterations 2": "cone.tif",
     "reproduce phase_ct --quick -o paper": "paper/phase_ct-quick.csv",
     "train clean -o trained.safetensors --steps 1 --stages 1": "trained.safetensors",
 }
@@ -40,12 +44,14 @@ def write_inputs() -> None:
     voxels = {"axes": "ZYX", "spacing": 0.3, "unit": "um"}
     tifffile.imwrite("stack.tif", stack, imagej=True, resolution=(10, 10), metadata=voxels)
     phantom = transform.resize(data.shepp_logan_phantom(), (48, 48))
-    sinogram = transform.radon(phantom, np.arange(0, 180, 4)).T
-    np.save("sinogram.npy", sinogram + random.normal(0, 0.1, sinogram.shape))
+    sinogram = transform.radon(phantom, np.arange(0, 360, 4), circle=False).T
+    rows = sinogram + random.normal(0, 0.1, (4, *sinogram.shape))
+    np.save("sinogram.npy", rows[0, :45])
+    np.save("rows.npy", rows)
 
 
 if "--without-compiler" in sys.argv:
-    os.environ |= {"PATH": str(Path(sys.executable).parent), "XDG_CACHE_HOME": str(Path.cwd())}
+    os.environ |= {"PATH": str(Path(shutil.which("ddir")).parent), "XDG_CACHE_HOME": str(Path.cwd())}
     os.environ.pop("CXX", None)
 assert not Path(ddir_torch.__file__).is_relative_to(Path(__file__).parents[1] / "ddir_torch")
 assert files("ddir_torch").joinpath("py.typed").is_file()
