@@ -1,7 +1,7 @@
 """Samples at which the sensor was full."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,16 +9,21 @@ from torch import Tensor
 from ..kernels.vectors import each, ratio
 from ..operators.base import Operator
 from .base import DataFidelity, Estimate
+from .highlights import stand_in
 from .measurement import Measurement
 
-# Picked on training photographs with lamps added.
-_LUCY_STEPS = 25
-_HIGHLIGHT = 1.4  # times the sensor's top value
+HIGHLIGHTS = "overexposed pixels"
+
+_SHOULDER = 0.03  # of the top; a tone curve, resizing and JPEG scatter full samples over that
+_PILE = 3  # times as many samples there as just below; a bright line gives 2.4
 
 
 @dataclass(frozen=True)
 class Clipping(DataFidelity):
     """Where the sensor was full, any brighter value fits the data.
+
+    Around a light far brighter than that, the data is replaced by that of a light which is just
+    white, so that it leaves neither streak nor ringing.
 
     Attributes:
         top: each problem's value of a full sensor, or infinity; by default read from the data.
@@ -32,15 +37,11 @@ class Clipping(DataFidelity):
         data = measurement.data
         if self.top is not None:
             top = self.top.to(data).view(-1)
-        elif (piled := saturated(data)) is not None:
-            top = data.detach().masked_fill(~piled, math.inf).flatten(1).amin(1)
-        else:
+        elif (top := _top(data)) is None:
             return self, measurement
-        is_full = data >= each(top, data)
         # A sinogram's top is a ray that nothing came through, and no light spreads from it.
-        if operator.view_axis is None and measurement.noise_std is not None and is_full.any():
-            weights = _highlight_weights(operator, data, is_full, measurement.noise_std, guess)
-            measurement = measurement.with_weights(weights)
+        if operator.view_axis is None and measurement.noise_std is not None:
+            measurement = _mended(operator, measurement, top, guess)
         return Clipping(top), measurement
 
     def reweight(self, measurement: Measurement, estimate: Estimate) -> Measurement:
@@ -70,33 +71,38 @@ def saturated(data: Tensor) -> Tensor | None:
     return (at_top & piled).view(data.shape) if piled.any() else None
 
 
-@torch.no_grad()
-def _highlight_weights(
-    operator: Operator, data: Tensor, is_full: Tensor, std: Tensor, guess: Tensor
-) -> Tensor:
-    """Weights that fall to nothing where the blur carries light from far beyond the sensor's top.
+def _top(data: Tensor) -> Tensor | None:
+    """The largest value of each problem whose samples pile up at or just under it, else ∞."""
+    if data.is_complex():
+        return None
+    values = data.detach().flatten(1)
+    top = values.amax(1, keepdim=True)
+    if not (is_tied := (values == top).count_nonzero(1) > 4).any():
+        return None
+    span = top - values.amin(1, keepdim=True).clamp(min=0)
+    under, lower = ((values >= top - n * _SHOULDER * span).count_nonzero(1) for n in (1, 2))
+    is_piled = is_tied & (under > _PILE * (lower - under)) & (top[:, 0] > 0)
+    if (piled := saturated(data)) is not None:
+        is_piled |= piled.flatten(1).any(1)
+    return top[:, 0].where(is_piled, math.inf) if is_piled.any() else None
 
-    How much light that is cannot be known, and fitting its fringe rings. A few Richardson–Lucy
-    steps tell such highlights from mere white areas, whose edges can be restored.
-    """
-    blur, spread_back = operator._linearize(guess)
 
-    def peak(values: Tensor) -> Tensor:
-        return each(values.flatten(1).amax(1), values).clamp(min=1e-30)
-
-    top, seen = peak(data), spread_back(torch.ones_like(data))
-    relative, gain = (data / top).clamp(min=1e-3), peak(blur(torch.ones_like(seen)))
-    fully_seen = gain * data.numel() / seen.numel()
-    scene = torch.maximum(guess, 1e-3 * peak(guess))
-    scene = scene * each(ratio(relative.flatten(1).sum(1), blur(scene).flatten(1).sum(1)), scene)
-    for _ in range(_LUCY_STEPS):
-        wanted = relative / blur(scene).clamp(min=1e-6)
-        wanted = torch.where(is_full, wanted.clamp(min=1), wanted)
-        scene = scene * (1 + spread_back(wanted - 1) / seen.maximum(fully_seen)).clamp(min=0)
-
-    def spread(samples: Tensor) -> Tensor:
-        return blur(spread_back(samples.to(data.dtype))) / gain / fully_seen
-
-    lit = spread(blur((scene * gain > _HIGHLIGHT).to(data.dtype)) / gain > 1e-3) > 1e-2
-    doubt = spread(is_full & lit) * top
-    return 1 / (1 + ratio(doubt, each(std, data)).square() * (doubt > 1e-5 * top))
+def _mended(
+    operator: Operator, measurement: Measurement, top: Tensor, guess: Tensor
+) -> Measurement:
+    assert measurement.noise_std is not None
+    data, is_clipped = measurement.data, top.isfinite()
+    if measurement.photons is not None:  # a specimen keeps its flux, and its method does not ring
+        is_clipped = is_clipped & (measurement.photons.gain.flatten(1).amin(1) <= 0)
+    top = top.where(is_clipped, 1)
+    light = data.detach() / each(top, data)
+    is_full = (light >= 1 - _SHOULDER) & each(is_clipped, data)
+    if not is_full.any():
+        return measurement
+    noise = measurement.noise_std.detach() / top
+    if (found := stand_in(operator, light, is_full, noise, guess)) is None:
+        return measurement
+    mended = torch.lerp(data, each(top, data) * found.light, found.share)
+    faults = measurement.faults | {HIGHLIGHTS: is_full & (found.share > 0)}
+    measurement = replace(measurement, data=mended.where(found.share > 0, data), faults=faults)
+    return measurement.with_weights(1 / (1 + ratio(found.error, each(noise, data)).square()))

@@ -11,10 +11,13 @@ from .scan_error import ScanError
 from .sharp_edges import SharpEdges
 
 
-def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
+def default_fidelity(
+    noise: DataFidelity | None = None, model_error: ModelError | None = None
+) -> DataFidelity:
     """Each term looks for its own signs in the data, and changes nothing where it finds none.
 
-    `noise` takes the place of the term that reads the sensor's noise.
+    `noise` takes the place of the term that reads the sensor's noise, and `model_error` that of
+    the plain `ModelError()`.
     """
     noise = noise or PhotonsOr(ShadedNoise())
     return (
@@ -23,6 +26,6 @@ def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
         + noise
         + SharpEdges()
         + ScanError()
-        + ModelError()
         + Clipping()
+        + (model_error or ModelError())
     )

@@ -9,7 +9,7 @@ from torch.nn import functional
 from ..kernels.vectors import each, ratio
 from ..operators.base import Operator
 from .base import DataFidelity
-from .clipping import saturated
+from .clipping import HIGHLIGHTS, saturated
 from .measurement import Measurement
 from .periodogram import SMALLEST_SIDE, Periodogram, periodogram
 from .psf_evidence import is_turned, skewness
@@ -102,6 +102,8 @@ def _read(measurement: Measurement, psfs: Tensor, may_replace: bool) -> ModelErr
 
     is_symmetric = is_point_symmetric(given).expand(len(data))
     may_change = (psfs == psfs[:, :1]).flatten(1).all(1) & is_photograph & may_replace
+    if HIGHLIGHTS in measurement.faults:  # their stand-in was made with this PSF
+        may_change = may_change & ~measurement.faults[HIGHLIGHTS].flatten(1).any(1)
     reshaped, turned, absent = torch.zeros(3, len(data), dtype=torch.bool, device=data.device)
     used = psfs.expand(len(data), -1, -1, -1).clone()
     for row in (evidence.amax(1) > _PSF_EVIDENCE).nonzero():  # one by one, to spare memory

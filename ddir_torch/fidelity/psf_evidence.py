@@ -8,11 +8,11 @@ from ..kernels.correlation import fast_length, squared_frequencies
 from ..kernels.vectors import each, ratio
 from ..operators.convolution import transfer
 
-_SIDES = 192, 4  # of the middle part that is looked at: in pixels at least, and in PSFs
+_SIDE = 1024  # of the middle part that is looked at; a small one may hold just one pattern
 # Picked on training photographs.
 _LEAST_DAMPING, _NOISE_DAMPING = 3e-3, 10
 _SMOOTHING = 0.25  # half the variance of a Gaussian
-_TURN_EVIDENCE = 0.008  # and 1/√pixels more, for chance
+_TURN_EVIDENCE = 0.012  # and 1/√pixels more, for chance
 
 
 def is_turned(data: Tensor, gains: Tensor | None, psfs: Tensor, noise: Tensor) -> Tensor:
@@ -20,8 +20,7 @@ def is_turned(data: Tensor, gains: Tensor | None, psfs: Tensor, noise: Tensor) -
 
     The two Wiener filters differ only in phase, so that both results have the same energy.
     """
-    side = max(_SIDES[0], _SIDES[1] * max(psfs.shape[1:]))
-    middle = (..., *(slice(max(n - side, 0) // 2, (n + side) // 2) for n in data.shape[2:]))
+    middle = (..., *(slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in data.shape[2:]))
     part = data[middle]
     gradient = torch.stack([part.diff(dim=2)[..., 1:], part.diff(dim=3)[..., 1:, :]], 2)
     if gains is not None:
