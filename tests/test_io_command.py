@@ -247,6 +247,19 @@ def test_a_fits_header_is_kept():
     assert fits.getval("b.fits", "OBJECT") == "M31"
 
 
+def test_compressed_fits_files_in_a_folder_and_as_the_psf():
+    Path("in").mkdir()
+    for name in ("a.fits", "a.fits.gz", "b.fits.gz"):
+        fits.writeto(f"in/{name}", SCENE)
+    fits.CompImageHDU(SCENE.copy()).writeto("in/c.fits.fz")
+    fits.writeto("psf.fits.gz", WIDE / 64)
+    assert main(["deblur", "in", "-o", "out", "--psf", "psf.fits.gz", *AS_IT_IS]) == 0
+    for name in ("a.fits", "a.fits.gz.fits", "b.fits", "c.fits"):
+        np.testing.assert_array_equal(fits.getdata(f"out/{name}"), SCENE)
+    Path("cut.fits.gz").write_bytes(Path("in/b.fits.gz").read_bytes()[:-200])
+    assert main(["deblur", "cut.fits.gz", "-o", "cut.fits", "--sigma", "1"]) == 1
+
+
 def test_a_decoders_warning_is_one_line_with_the_name(capfd):
     tifffile.imwrite("flawed.tif", SCENE, extratags=[(274, "H", 1, 0, True)])
     passed_through("flawed.tif", "b.tif")

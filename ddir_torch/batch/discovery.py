@@ -10,7 +10,7 @@ from typing import Protocol
 
 from ddir_torch.batch.report import read_report
 from ddir_torch.batch.saved_psf import SAVED_PSF_SUFFIXES
-from ddir_torch.io.images import FORMAT_OF_SUFFIX
+from ddir_torch.io.images import FORMAT_OF_SUFFIX, unpacked_name
 
 PLOT_SUFFIX = ".ddir-plot.png"
 _PSF_SUFFIX = ".ddir-psf.tif"
@@ -101,7 +101,7 @@ def _mirror(sources: list[Path], target: Path, reader: Reader) -> Plan:
                 continue
             if path in made_here:
                 results.append(path)
-            elif path.suffix.lower() not in reader.suffixes and not path.is_dir():
+            elif unpacked_name(path).suffix.lower() not in reader.suffixes and not path.is_dir():
                 strays.append(path)
             elif _identity(path) not in left_out:
                 relative = path.relative_to(source)
@@ -115,7 +115,7 @@ def _mirror(sources: list[Path], target: Path, reader: Reader) -> Plan:
     for path, name in names.items():
         result = _result_name(name)
         if result != name and taken[str(result).casefold()] > 1:  # a.h5 beside a.tif
-            result = name.with_name(name.name + _OTHER_RESULT)
+            result = name.with_name(name.name + result.suffix)
         jobs.append(Job(path, target / result, name.as_posix()))
     return Plan(jobs, target / _REPORT, strays, results)
 
@@ -149,6 +149,7 @@ def _with_saved_psfs(jobs: list[Job], name: str) -> list[Job]:
 
 
 def _result_name(name: Path) -> Path:
+    name = unpacked_name(name)
     return name if name.suffix.lower() in FORMAT_OF_SUFFIX else name.with_suffix(_OTHER_RESULT)
 
 

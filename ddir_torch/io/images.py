@@ -1,5 +1,6 @@
 """One way to read and write every image format."""
 
+import gzip
 import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -26,6 +27,7 @@ FORMAT_OF_SUFFIX = {
     ".fts": "fits",
 }
 _ALL = slice(None)
+_GZIP = b"\x1f\x8b"
 _SIGNATURES = {
     "png": (b"\x89PNG",),
     "jpeg": (b"\xff\xd8\xff",),
@@ -33,6 +35,12 @@ _SIGNATURES = {
     "npy": (b"\x93NUMPY",),
     "fits": (b"SIMPLE  ",),
 }
+
+
+def unpacked_name(path: Path) -> Path:
+    """Without the .gz or .fz of a compressed FITS file."""
+    is_fits = FORMAT_OF_SUFFIX.get(Path(path.stem).suffix.lower()) == "fits"
+    return path.with_suffix("") if is_fits and path.suffix.lower() in (".gz", ".fz") else path
 
 
 def read_header(path: Path) -> Header:
@@ -112,6 +120,10 @@ def _reader(path: Path) -> ModuleType:
     # By content, because files are often misnamed.
     with path.open("rb") as file:
         start = file.read(8)
+    if start.startswith(_GZIP):
+        with gzip.open(path) as packed:
+            if packed.read(8).startswith(_SIGNATURES["fits"]):
+                return _format("fits")
     for name, signatures in _SIGNATURES.items():
         if start.startswith(signatures):
             return _format(name)

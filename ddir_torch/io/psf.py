@@ -14,7 +14,7 @@ def read_psf(path: Path, name: str | None, max_pixels: int) -> tuple[np.ndarray,
 
     Rows and columns are the last two axes; `read_psf_axes` says what any others are.
     """
-    suffix = path.suffix.lower()
+    suffix = images.unpacked_name(path).suffix.lower()
     if suffix == ".mat":
         array = _from_matlab(path, name)
         if array.ndim == 2:
@@ -36,7 +36,8 @@ def read_psf_axes(path: Path, ndim: int) -> tuple[str, VoxelSize]:
 
     Q is an axis that the file does not name.
     """
-    if ndim < 2 or path.suffix.lower() not in images.FORMAT_OF_SUFFIX.keys() - {".npy"}:
+    suffix = images.unpacked_name(path).suffix.lower()
+    if ndim < 2 or suffix not in images.FORMAT_OF_SUFFIX.keys() - {".npy"}:
         return "YX".rjust(ndim, "Q"), VoxelSize()
     header = images.read_header(path)
     sizes = zip(header.stack_axes, header.stack_shape, strict=True)
