@@ -77,3 +77,10 @@ def test_a_survey_cutout_comes_back(path, data_folder):
     path.write_bytes((data_folder / "astronomy/Cut_HSC.fits").read_bytes())
     difference = fits.FITSDiff(str(path), str(copy(path)), ignore_comments=["*"])
     assert difference.identical, difference.report()
+
+
+def test_a_gzipped_file_is_read(tmp_path):
+    values = np.arange(6000, dtype=np.int16).reshape(2, 50, 60) // 100
+    fits.writeto(path := tmp_path / "a.fits.gz", values)
+    pages = images.read_pages(path, images.read_header(path), [0, 1])
+    np.testing.assert_array_equal(np.stack(list(pages))[..., 0], values)

@@ -1,11 +1,14 @@
 """Photon noise, bad pixels and volumes, on specimens that SciPy blurs."""
 
+import io
 from itertools import islice
 
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage
+from skimage import data as samples
 
 import ddir_torch as ddir
 from benchmarks.measured.specimens import GAIN, OFFSET, best_lucy, psnr, record, widefield_psf
@@ -17,7 +20,6 @@ from ddir_torch.training import specimen_prior
 
 PSF = ddir.gaussian_psf(2.0).numpy()
 BLUR = ddir.Blur(PSF, "open")
-SLACK = 1.5
 
 
 def _tensor(values: np.ndarray) -> torch.Tensor:
@@ -47,7 +49,7 @@ def test_beats_richardson_lucy_and_keeps_flux_and_background(peak):
     image = result.image.numpy() - OFFSET
     assert result.converged
     assert "photons" in repr(result)
-    assert psnr(image, truth) > best_lucy(BLUR, data.numpy() - OFFSET, truth).psnr - SLACK
+    assert psnr(image, truth) > best_lucy(BLUR, data.numpy() - OFFSET, truth).psnr
     assert image.sum() == pytest.approx(truth.sum(), rel=0.03)
     assert image.min() > -0.5
 
@@ -118,13 +120,42 @@ def test_no_star_is_taken_for_a_bad_pixel(actual, given):
     assert not ddir.reconstruct(blur, _tensor(data), fidelity=ddir.BadPixels(), iterations=0).faults
 
 
+@pytest.mark.parametrize("noise", ["faint", "white", "photons", "jpeg"])
+@pytest.mark.parametrize("name", ["camera", "astronaut", "coins"])
+def test_a_dark_photograph_is_no_specimen_and_has_no_bad_pixels(name, noise):
+    random, scene = np.random.default_rng(0), np.atleast_3d(getattr(samples, name)())[..., 0]
+    data = ndimage.gaussian_filter(255 * (scene[40:296:2, 100:356:2] / 255) ** 2, 1.2)
+    if noise == "photons":
+        data = random.poisson(2 * data)
+    else:
+        data = random.normal(data, 0.01 if noise == "faint" else 1.5)
+    if noise == "jpeg":
+        Image.fromarray(data.clip(0, 255).astype(np.uint8)).save(file := io.BytesIO(), "JPEG")
+        data = np.asarray(Image.open(file))
+    blur = ddir.Blur(ddir.gaussian_psf(1.2))
+    result = ddir.reconstruct(blur, _tensor(data), iterations=0)
+    assert "photons" not in result.fidelity.summary
+    assert not result.faults
+
+
+def test_stars_under_a_bright_sky_need_no_photon_noise_to_be_sharpened():
+    random = np.random.default_rng(2)
+    stars = (random.random((96, 96)) < 0.004) * random.uniform(200, 1000, (96, 96))
+    data = random.normal(ndimage.gaussian_filter(stars, 1.5), 1)  # with the sky subtracted
+    blur = ddir.Blur(ddir.gaussian_psf(1.5))
+    image = ddir.reconstruct(blur, _tensor(data)).image.numpy()
+    rival = ddir.richardson_lucy(blur, _tensor(data), 100).numpy()
+    assert psnr(image, stars) > psnr(rival, stars)
+    assert image.sum() == pytest.approx(data.sum(), rel=0.01)
+
+
 def test_a_widefield_stack_beats_richardson_lucy():
     counts, truth, psf = record("filaments", (16, 40, 40), widefield_psf((11, 15, 15)), 1000, 100)
     blur = ddir.Blur(psf, "open", ndim=3, voxel_size=(2.5, 1, 1))
     result = ddir.reconstruct(blur, _tensor(counts))
     assert result.converged
     rival = best_lucy(blur, counts - float(OFFSET), truth)
-    assert psnr(result.image.numpy() - OFFSET, truth) > rival.psnr - SLACK
+    assert psnr(result.image.numpy() - OFFSET, truth) > rival.psnr
 
 
 def test_the_volume_prior_uses_every_axis_by_its_spacing():
@@ -142,7 +173,7 @@ def test_the_volume_prior_uses_every_axis_by_its_spacing():
 
 def test_the_prior_in_bands_equals_the_whole(monkeypatch):
     prior = specimen.specimen_prior(3, torch.device("cpu"), torch.float32)
-    features, setting = torch.randn(1, 3, 60, 9, 8), torch.zeros(1, 2)
+    features, setting = torch.randn(11, 1, 3, 80, 9).unbind(), torch.zeros(1, 2)
     whole = prior(features, setting, 1)
     monkeypatch.setattr(specimen, "_VOXELS_AT_ONCE", 1)
     torch.testing.assert_close(prior(features, setting, 1), whole, rtol=1e-4, atol=1e-4)

@@ -40,6 +40,7 @@ def cases(data: Path, work: Path) -> Iterator[Case]:
                 "ddir": score,
                 "gain": score - rival.psnr,
                 "flux error, %": float(100 * (image.sum() / truth.sum() - 1)),
+                "the input's, %": float(100 * (light.sum() / truth.sum() - 1)),
                 "taken for bad": _count(result),
             },
             pictures if peak in (30, 2000) else {},

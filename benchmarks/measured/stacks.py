@@ -1,30 +1,39 @@
-"""Volumes and star fields through the command: simulated, the EPFL's bars, and measured."""
+"""Volumes and star fields through the command: simulated, the EPFL's bars, and measured.
+
+`python -m benchmarks.measured.stacks docs/microscopy.png` draws the manual's picture.
+"""
 
 import json
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import tifffile
 import torch
+from scipy import ndimage
 
 import ddir_torch as ddir
+from ddir_torch.extras import import_extra
 
-from .sheet import Case, run_command
+from .sheet import Case, run_command, write
 from .specimens import OFFSET, VOXEL_SIZE, best_lucy, cuts, psnr, record, widefield_psf
 
 _SHAPE = (24, 64, 64)
 _SIMULATED = (("thin filaments", 3000), ("filaments", 300), ("filaments", 3000), ("nuclei", 300))
 _LUCY_STEPS = 50  # where there is no truth to stop it
+_DAPI_OPTICS = "--na 1.45 --wavelength 461 --immersion-index 1.512 --voxel-size 300,130,130"
+_UNSCORED = "Measured data, which has no truth"
 _TITLE = "Widefield stacks, against Richardson-Lucy stopped by the truth, PSNR in dB"
 
 
 def deblur(source: Path, work: Path, *options: object) -> tuple[np.ndarray, np.ndarray, str]:
     """The command's result, the PSF as it prepared it, and its status."""
-    output, psf = work / f"{source.stem} restored.tif", work / f"{source.stem} psf.tif"
+    output, psf = work / f"{source.stem} restored.tif", work / f"{source.stem} psf.npy"
     run_command("deblur", source, "-o", output, "--save-psf", psf, *options)
     report = json.loads(output.with_name(f"{output.name}.ddir-report.jsonl").read_text())
-    return tifffile.imread(output).astype(float), tifffile.imread(psf), report["status"]
+    return tifffile.imread(output).astype(float), np.load(psf), report["status"]
 
 
 def simulated(kind: str, peak: int, seed: int, work: Path) -> Case:
@@ -47,33 +56,51 @@ def bars(folder: Path, work: Path) -> Case:
     return _scored("bars", light, image, truth * light.sum() / truth.sum(), psf, status, 1)
 
 
+def measured(source: Path, aspect: float, work: Path, *options: object) -> Case:
+    counts = tifffile.imread(source).astype(np.float32)
+    image, psf, status = deblur(source, work, *options)
+    rival = _lucy(ddir.Blur(psf, "symmetric", ndim=3), counts, counts.min())
+    at = np.unravel_index(ndimage.gaussian_filter(counts, 2).argmax(), counts.shape)[:2]
+    pictures = {"ddir": image, f"Richardson-Lucy, {_LUCY_STEPS}": rival, "input": counts}
+    return Case(
+        _UNSCORED,
+        source.stem,
+        {"status": status, "flux": float(image.sum() / counts.sum())},
+        {label: cuts(volume, aspect, at) for label, volume in pictures.items()},
+    )
+
+
+def galaxies(folder: Path, work: Path) -> Case:
+    """Five bands, each with its PSF, side by side. The root of the light is shown."""
+    source = folder / "Cut_HSC.fits"
+    fits = import_extra("astropy.io.fits", extra="fits", purpose="This part")
+    bands = fits.getdata(source).astype(np.float32)
+    image, psf, status = deblur(source, work, "--psf", folder / "PSF_HSC.fits")
+    rival = _lucy(ddir.Blur(psf.reshape(len(bands), *psf.shape[-2:])), bands, 0)
+    pictures = {"ddir": image, f"Richardson-Lucy, {_LUCY_STEPS}": rival, "input": bands}
+    peaks = bands.max((1, 2), keepdims=True)
+    return Case(
+        _UNSCORED,
+        source.stem,
+        {"status": status, "flux": float(image.sum() / bands.sum())},
+        {label: np.hstack(np.sqrt((x / peaks).clip(0))) for label, x in pictures.items()},
+        limits=(0, 1.2),
+    )
+
+
 def cases(data: Path, work: Path) -> Iterator[Case]:
     folder = data / "microscopy"
     for seed, (kind, peak) in enumerate(_SIMULATED):
         yield simulated(kind, peak, seed, work)
     yield bars(folder, work)
-    optics = "--na 1.45 --wavelength 461 --immersion-index 1.512 --voxel-size 300,130,130".split()
-    for name, options, aspect in (
-        ("bead_data", ["--psf", folder / "bead_kernel.tif"], 1.0),
-        ("dapi", optics, 300 / 130),
-    ):
-        source = folder / f"{name}.tif"
-        counts = tifffile.imread(source).astype(np.float32)
-        image, psf, status = deblur(source, work, *options)
-        blur, darkest = ddir.Blur(psf, "symmetric", ndim=3), counts.min()
-        rival = ddir.richardson_lucy(blur, torch.tensor(counts - darkest), _LUCY_STEPS) + darkest
-        at = np.unravel_index(counts.argmax(), counts.shape)[:2]
-        pictures = {
-            "ddir": image,
-            f"Richardson-Lucy, {_LUCY_STEPS}": rival.numpy(),
-            "input": counts,
-        }
-        yield Case(
-            "Measured stacks, which have no truth",
-            name,
-            {"status": status},
-            {label: cuts(volume, aspect, at) for label, volume in pictures.items()},
-        )
+    yield measured(folder / "bead_data.tif", 1, work, "--psf", folder / "bead_kernel.tif")
+    yield measured(folder / "dapi.tif", 300 / 130, work, *_DAPI_OPTICS.split())
+    yield measured(folder / "lattice_bead.tif", 1, work, "--psf", folder / "lattice_bead.tif")
+    yield galaxies(data / "astronomy", work)
+
+
+def _lucy(blur: ddir.Blur, counts: np.ndarray, offset: float) -> np.ndarray:
+    return ddir.richardson_lucy(blur, torch.tensor(counts - offset), _LUCY_STEPS).numpy() + offset
 
 
 def _scored(
@@ -106,3 +133,8 @@ def _scored(
         {label: cuts(volume, aspect, at) for label, volume in pictures.items()},
         limits=(0, 0.6 * truth.max()),
     )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        write([simulated(*_SIMULATED[2], 2, Path(scratch))], Path(sys.argv[1]))

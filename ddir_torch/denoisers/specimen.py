@@ -1,7 +1,7 @@
 """The prior for specimens that shine on a dark ground: a small recurrent network."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -16,10 +16,10 @@ from .tnrd_files import shipped
 
 MOST_STAGES = 20
 _STAGES = 7  # that have constants of their own; later ones repeat the last
-FEATURES, ADVICE, MEMORY = 5, 5, 3
+FEATURES, ADVICE, MEMORY = 8, 5, 3
 _WIDTH = 16
 _DATA_STEPS = 6  # in each stage
-_VOXELS_AT_ONCE, _FEWEST_ROWS, _HALO = 2**21, 24, 3  # bands of rows bound the memory
+_VOXELS_AT_ONCE, _FEWEST_ROWS, _HALO = 2**19, 32, 3  # bands of rows bound the memory
 _FORMAT = {"format": "ddir-specimen", "version": "1"}
 
 
@@ -47,21 +47,20 @@ class SpecimenPrior(nn.Module):
         self.lengths = nn.Parameter(torch.full((_STAGES, _DATA_STEPS), 1.5))
         self.momenta = nn.Parameter(torch.linspace(0.7, 0.95, _STAGES)[:, None] + 0 * self.lengths)
 
-    def forward(self, features: Tensor, setting: Tensor, stage: int) -> Tensor:
-        """Advice and memory from features and memory, each (N, depth, H, W, channels).
+    def forward(self, features: Sequence[Tensor], setting: Tensor, stage: int) -> Tensor:
+        """Advice and memory, stacked, from features and memory. Each is (N, depth, H, W).
 
         `setting` (N, 2) describes the blur and the voxel. A picture has a depth of 1.
         """
-        height = features.shape[2]
-        rows = max(_VOXELS_AT_ONCE * height // features.shape[:-1].numel(), _FEWEST_ROWS)
-        if rows >= height:
-            return self._band(features, setting, stage)
-        bands = []
+        height = features[0].shape[2]
+        rows = max(_VOXELS_AT_ONCE * height // features[0].numel(), _FEWEST_ROWS)
+        out = features[0].new_empty(ADVICE + MEMORY, *features[0].shape)
         for top in range(0, height, rows):
             start = max(top - _HALO, 0)
-            band = self._band(features[:, :, start : top + rows + _HALO], setting, stage)
-            bands.append(band[:, :, top - start : top - start + rows])
-        return torch.cat(bands, 2)
+            seen = torch.stack([x[:, :, start : top + rows + _HALO] for x in features], -1)
+            band = self._band(seen, setting, stage)[:, :, top - start : top - start + rows]
+            out[:, :, :, top : top + rows] = band.movedim(-1, 0)
+        return out
 
     def data_steps(self, stage: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The length and momentum of each."""
@@ -71,11 +70,12 @@ class SpecimenPrior(nn.Module):
     def _band(self, features: Tensor, setting: Tensor, stage: int) -> Tensor:
         biases = self.biases[min(stage, _STAGES)]
         first, second, last = biases.split([_WIDTH, _WIDTH, ADVICE + MEMORY])
-        bias = (first + setting @ self.setting)[:, None, None, None]
-        hidden = (_in_plane(features, self.first, None) + bias).relu_()
+        hidden = _in_plane(features, self.first, None)
+        hidden += (first + setting @ self.setting)[:, None, None, None]
+        hidden = hidden.relu_()
         if self.ndim == 3:
-            hidden = hidden + _along_z(hidden, self.axial)
-        return _in_plane(_in_plane(hidden, self.second, second).relu(), self.last, last)
+            hidden = _along_z(hidden, self.axial).add_(hidden)
+        return _in_plane(_in_plane(hidden, self.second, second).relu_(), self.last, last)
 
     def save(self, path: str | PathLike[str]) -> None:
         with atomic_write(Path(path)) as file:

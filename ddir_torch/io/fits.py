@@ -88,7 +88,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
         if image is None:
             raise ValueError("holds no image with two or more axes")
         place = image.fileinfo()
-        is_compressed = isinstance(image, fits.CompImageHDU)
+        is_compressed = isinstance(image, fits.CompImageHDU) or place["file"].compression
         if not is_compressed and place["datLoc"] + image.size > path.stat().st_size:
             raise ValueError("is cut short: some of its image is missing")
         yield units, image

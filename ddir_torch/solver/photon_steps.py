@@ -19,6 +19,7 @@ from ..operators.batched import apply_linear
 _FAINT = 0.05  # of a sample's noise: light below it counts as none
 _UNSEEN = 1e-3  # of the mean sensitivity
 _RATIO_RANGE = (0.05, 4.0)  # of one step's factor on the light
+_CELL, _REGION = 8, 7  # pixels along a cell, and cells along a region
 # What the prior has seen in training.
 _RESPONSE_RANGE, _USUAL_RESPONSE, _ASPECT_RANGE = (0.01, 0.35), 0.111, (1, 4)
 
@@ -56,7 +57,7 @@ class Iterate(NamedTuple):
     inertia: Tensor  # and on the momentum
     smoothing: Tensor  # the weight of the Laplacian within a plane
     axial_smoothing: Tensor
-    memory: Tensor
+    memory: Tensor  # (N, C, MEMORY, …)
 
 
 def start(
@@ -81,11 +82,10 @@ def start(
     noise = lifted(noise)
     width = (response.clamp(*_RESPONSE_RANGE) / _USUAL_RESPONSE).log()
     setting = torch.stack([width, torch.full_like(width, aspect).clamp(*_ASPECT_RANGE).log()], -1)
-    scales = Scales(
-        reach, noise, crop(image, camera.margins), setting.flatten(2, -2)[:, :, 0], response
-    )
+    glow = crop(image, camera.margins).contiguous()
+    scales = Scales(reach, noise, glow, setting.flatten(2, -2)[:, :, 0], response)
     root, still = image.sqrt(), torch.zeros_like(image)
-    memory = root.new_zeros((*noise.shape, MEMORY))
+    memory = root.new_zeros(()).expand(*noise.shape[:2], MEMORY, *noise.shape[2:])
     return _advised(prior, camera, scales, root, still, still, memory, 0), scales
 
 
@@ -154,29 +154,86 @@ def _advised(
 ) -> Iterate:
     margins = camera.margins
     root, velocity = root.abs(), velocity * root.sign()
-    inner = crop(root, margins)
-    level = _local_mean(inner.square()) + _FAINT * scales.noise
-    unit = level.sqrt()
-    significance = crop(pull, margins) * scales.noise / scales.response
+    inner = crop(root, margins).contiguous()
+    level = _local_mean(inner.square()).add_(scales.noise, alpha=_FAINT)
+    moving, pulled = crop(velocity, margins), crop(pull, margins) / scales.response
     features = (
-        2 * inner / unit - 1.5,
-        4 * functional.softsign(crop(velocity, margins) / unit),
-        3 * functional.softsign(significance),
-        0.5 * (level / scales.noise).log(),
-        0.5 * (level / (scales.glow + _FAINT * scales.noise)).log(),
+        *_ratios(inner, moving, pulled, level, scales.noise, scales.glow),
+        *_character(inner, level, scales),
+        *memory.unbind(2),
     )
-    seen = torch.cat([torch.stack(features, -1), memory], -1)
-    volumes = seen.view(-1, *(1, *seen.shape[2:])[-4:])
-    out = prior(volumes, scales.setting.flatten(0, 1), stage).view(*inner.shape, -1)
-    correction, pace, inertia, *smoothing = out[..., :ADVICE].movedim(-1, 0).contiguous()
-    gates = (1.5 * (pace + 0.7).sigmoid(), 1.1 * (inertia + 2).sigmoid())
-    gates += tuple(0.12 * (2 * weight - 4).sigmoid() for weight in smoothing)
+    volumes = [x.flatten(0, 1) if prior.ndim == 3 else x.flatten(0, 1)[:, None] for x in features]
+    out = prior(volumes, scales.setting.flatten(0, 1), stage).view(-1, *inner.shape)
+    del features, volumes
+    correction, *gates = _advice(level, *out[:ADVICE])
     return Iterate(
-        root + pad(0.2 * unit * correction, margins, "zeros"),
+        root + pad(correction, margins, "zeros"),
         velocity,
         *(pad(gate, margins, "replicate") for gate in gates),
-        out[..., ADVICE:].clamp(-3, 3),
+        out[ADVICE:].clamp(-3, 3).movedim(0, 2),
     )
+
+
+@elementwise
+def _ratios(
+    root: Samples, velocity: Samples, pull: Samples, level: Samples, noise: Samples, glow: Samples
+) -> tuple[Samples, Samples, Samples, Samples, Samples]:
+    unit, significance = level.sqrt(), pull * noise
+    return (
+        2 * root / unit - 1.5,
+        4 * velocity / (unit + velocity.abs()),
+        3 * significance / (1 + significance.abs()),
+        0.5 * (level / noise).log(),
+        0.5 * (level / (glow + _FAINT * noise)).log(),
+    )
+
+
+@elementwise
+def _advice(
+    level: Samples,
+    correction: Samples,
+    pace: Samples,
+    inertia: Samples,
+    smoothing: Samples,
+    axial_smoothing: Samples,
+) -> tuple[Samples, Samples, Samples, Samples, Samples]:
+    """The network's outputs, brought into the ranges in which the steps are stable."""
+    return (
+        0.2 * level.sqrt() * correction,
+        1.5 * _sigmoid(pace + 0.7),
+        1.1 * _sigmoid(inertia + 2),
+        0.12 * _sigmoid(2 * smoothing - 4),
+        0.12 * _sigmoid(2 * axial_smoothing - 4),
+    )
+
+
+def _sigmoid(values: Tensor) -> Tensor:
+    return 1 / (1 + (-values).clamp(max=30).exp())
+
+
+def _character(root: Tensor, level: Tensor, scales: Scales) -> tuple[Tensor, ...]:
+    """How peaked, concentrated and rough the light is in a wide region, through all its planes.
+
+    Up close, a bundle of filaments looks like a soft body. The region's other objects tell which.
+    """
+    energies = _energies(root, _curvature(root, (-2, -1)), level, scales.glow, scales.noise)
+    planes = torch.stack([x if x.ndim == 4 else x.mean(2) for x in energies], 2).flatten(0, 1)
+    cells = functional.avg_pool2d(planes, _CELL, ceil_mode=True)
+    cells = functional.pad(cells, [_REGION // 2] * 4, "replicate")
+    logs = (functional.avg_pool2d(cells, _REGION, 1) + _FAINT**2).log()
+    sharp, soft, blurred, total, ripple = logs.unbind(1)
+    ratios = 2 * (sharp - soft) - 1, 2 * (soft - blurred) - 1, 0.7 * (ripple - total) + 1.5
+    maps = functional.interpolate(torch.stack(ratios, 1), root.shape[-2:], mode="bilinear")
+    shape = (*root.shape[:2], *[1] * (root.ndim - 4), *root.shape[-2:])
+    return tuple(values.reshape(shape).expand(root.shape) for values in maps.unbind(1))
+
+
+@elementwise
+def _energies(
+    root: Samples, curvature: Samples, level: Samples, glow: Samples, noise: Samples
+) -> tuple[Samples, Samples, Samples, Samples, Samples]:
+    light, level, glow = root * root / noise, level / noise, glow / noise
+    return light * light, level * level, glow * glow, light, curvature * curvature / noise
 
 
 def _curvature(images: Tensor, axes: tuple[int, ...]) -> Tensor:

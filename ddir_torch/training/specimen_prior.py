@@ -31,7 +31,7 @@ class _Sizes(NamedTuple):
 
 
 _SIZES = {
-    2: _Sizes((72, 72), (36, 36), (3, 3), 6, 2500, 240, (1.5, 5e3)),
+    2: _Sizes((72, 72), (48, 48), (3, 3), 3, 3000, 240, (2, 4e3)),
     3: _Sizes((28, 44, 44), (20, 28, 28), (4, 2, 2), 1, 300, 180, (8, 2e4)),
 }
 _ASPECTS = (1, 1.5, 2, 2.5, 3, 4)
@@ -94,7 +94,7 @@ def _error(image: Tensor, truth: Tensor) -> Tensor:
     axes = tuple(range(1, truth.ndim))
     squared = (image - truth).square().mean(axes) / (truth.square().mean(axes) + 1e-3)
     flux = (image - truth).mean(axes) / (truth.mean(axes) + 0.1)
-    return ((squared + 0.001).log() + flux.square().log1p()).mean()
+    return ((squared + 0.002).log() + flux.square().log1p()).mean()
 
 
 def _measure(
@@ -126,14 +126,14 @@ def _measure(
         :, None
     ]
     transfer = torch.fft.rfftn(psf, dim=axes)
-    actual = transfer * (transfer.abs() + 1e-6) ** (each(0.01, 0.06, 0.3) - each(0.01, 0.06, 0.3))
+    actual = transfer * (transfer.abs() + 1e-6) ** (each(0.01, 0.06, 0.15) - each(0.01, 0.06, 0.15))
     peak = each(*sizes.photons)
-    scene = scene / filtered(scene, actual).amax(axes, keepdim=True) + each(0.002, 0.5, 0.3)
+    scene = scene / filtered(scene, actual).amax(axes, keepdim=True) + each(0.002, 0.5, 0.25)
     scene = scene * peak
     expected = crop(filtered(scene, actual), margins).clamp(min=0)
     read = each(0.3, 3) + each(0.2, 2, 0.15) * peak.sqrt()
     counts = random.poisson(expected) + read.numpy() * random.normal(size=expected.shape)
-    shift = read * (each(0.01, 0.3, 0.5) - each(0.01, 0.05, 0.2))
+    shift = read * (each(0.01, 0.3, 0.35) - each(0.01, 0.05, 0.2))
     level, opposite = each(0.87, 1.15), transfer.conj().resolve_conj()
     camera = photon_steps.Camera(
         lambda images: crop(filtered(images, transfer), margins),

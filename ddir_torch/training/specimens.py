@@ -14,15 +14,25 @@ def log_uniform(random: Generator, low: float, high: float) -> float:
 
 
 def draw_specimen(shape: Shape, aspect: float, random: Generator) -> np.ndarray:
-    """One to three kinds of structure. A voxel is `aspect` times as deep as it is wide."""
+    """A voxel is `aspect` times as deep as it is wide."""
     spacing = np.array([aspect, 1, 1][-len(shape) :])
-    kinds = (_filaments, _spots, _bodies, _texture)
-    shared_softness = _softness(random) if random.random() < 0.5 else None
+    shares = {
+        (_filaments, _spots): 0.33,
+        (_filaments,): 0.2,
+        (_spots,): 0.15,
+        (_bodies,): 0.11,
+        (_bodies, _spots): 0.09,
+        (_bodies, _filaments): 0.04,
+        (_texture, _spots): 0.03,
+        (_texture, _filaments): 0.02,
+        (_texture,): 0.03,
+    }
+    shared_softness = _softness(random) if random.random() < 0.7 else None
     specimen = np.zeros(shape)
-    for kind in random.choice(4, random.integers(1, 4), p=(0.42, 0.3, 0.21, 0.07)):
+    for kind in list(shares)[random.choice(len(shares), p=list(shares.values()))]:
         softness = _softness(random) if shared_softness is None else shared_softness
-        layer = ndimage.gaussian_filter(kinds[kind](shape, spacing, random), softness / spacing)
-        specimen += log_uniform(random, 0.25, 1) * layer / max(layer.max(), 1e-9)
+        layer = ndimage.gaussian_filter(kind(shape, spacing, random), softness / spacing)
+        specimen += log_uniform(random, 0.35, 1) * layer / max(layer.max(), 1e-9)
     return specimen.astype(np.float32)
 
 
@@ -62,7 +72,7 @@ def _filaments(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarr
     size, paths, values = np.array(shape) * spacing, [], []
     bend, dimmest = log_uniform(random, 0.005, 0.12), random.uniform(0.2, 1)
     flatness = np.array([random.uniform(0.1, 1), 1, 1][-len(shape) :])
-    for _ in range(round(log_uniform(random, 2, 20))):
+    for _ in range(round(log_uniform(random, 2, 16))):
         count = round(random.uniform(0.6, 3) * shape[-1])
         turns = random.normal(0, bend, (count, len(shape))).cumsum(0)
         heading = random.normal(size=len(shape))
@@ -74,7 +84,7 @@ def _filaments(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarr
 
 
 def _spots(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
-    count = round(log_uniform(random, 6, 120))
+    count = round(log_uniform(random, 6, 80))
     brightness = np.exp(random.normal(0, random.uniform(0.1, 1), count))
     return _rasterise(shape, random.uniform(0, shape, (count, len(shape))), brightness, random)
 
