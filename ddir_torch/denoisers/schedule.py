@@ -29,6 +29,8 @@ class Schedule(NamedTuple):
     noisy_rate: float
     settled_change: float
     easy_removal: float = 0.45
+    weight: float = 0.4
+    dual_share: float = 1.0
 
     def descent(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The last σ, and the factor by which each step lowers σ until then."""

@@ -19,8 +19,7 @@ from .problem import Problem
 from .result import RUNNING, Status
 
 # Picked on crops of training photographs and on random shapes.
-_PRIOR_WEIGHT = 0.4
-_SHARPNESS_BASE = 2.5  # the factor on that weight, for one unit of sharpness
+_SHARPNESS_BASE = 2.5  # the factor on the prior's weight, for one unit of sharpness
 _MOST_OVERLOAD = 3  # of the denoiser, beyond which the data step is damped no further
 _RESIDUAL_SHARE = 0.7  # a residual above δ / this is taken for noise
 _MOMENTUM = 0.9  # of the guess from which a data step's search starts
@@ -83,11 +82,11 @@ class PreconditionedDDIR(Method):
 
     def init(self, problem: Problem, image: Tensor) -> State:
         """One data step from the guess, which shows the image's scale."""
-        first, data = problem.prior.schedule.first, problem.measurement.data
+        schedule, data = problem.prior.schedule, problem.measurement.data
         guess, misfit = _rescaled(problem, problem.project(image))
         std_per_norm = ratio(problem.noise_std, problem.delta, _pixels(data) ** -0.5)
         noise, gain = _noise(problem.noise_std, std_per_norm, misfit), _mean_gain(problem, guess)
-        alpha = self._damping(noise, first * self._contrast(guess), gain)
+        alpha = self._damping(schedule, noise, schedule.first * self._contrast(guess), gain)
         u, misfit = problem.data_step(guess, guess, alpha, gain)
 
         contrast = self._contrast(u)
@@ -97,7 +96,7 @@ class PreconditionedDDIR(Method):
         changing = u, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING
         memory = Memory(*changing, contrast, span, gain, rounding, std_per_norm)
         warm_start, nothing = problem.prior.warm_start(u), u.new_empty(len(u), 0)
-        return State(u, nothing, misfit, alpha, first * contrast, warm_start, memory)
+        return State(u, nothing, misfit, alpha, schedule.first * contrast, warm_start, memory)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
         memory, schedule, u = state.memory, problem.prior.schedule, state.image
@@ -112,8 +111,8 @@ class PreconditionedDDIR(Method):
         last = last * memory.contrast
         sigma = last.clamp(rate * state.lam, state.lam)
         overload = root(removed_squared / _pixels(z)) / state.lam / schedule.easy_removal
-        alpha = self._damping(noise, sigma, memory.gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
-        dual_scale = (sigma / state.lam) ** 2
+        alpha = self._damping(schedule, noise, sigma, memory.gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
+        dual_scale = schedule.dual_share * (sigma / state.lam) ** 2
 
         anchor = torch.addcmul(z, each(dual_scale, z), removed, value=-1)
         ahead = torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
@@ -129,8 +128,8 @@ class PreconditionedDDIR(Method):
     def status(self, problem: Problem, state: State) -> Tensor:
         return state.memory.status
 
-    def _damping(self, noise: Tensor, sigma: Tensor, gain: Tensor) -> Tensor:
-        alpha = _PRIOR_WEIGHT * _SHARPNESS_BASE**-self.sharpness * (noise / sigma) ** 2
+    def _damping(self, schedule: Schedule, noise: Tensor, sigma: Tensor, gain: Tensor) -> Tensor:
+        alpha = schedule.weight * _SHARPNESS_BASE**-self.sharpness * (noise / sigma) ** 2
         return alpha.clamp(_DAMPING_RANGE[0] * gain, _DAMPING_RANGE[1] * gain)
 
     def _contrast(self, images: Tensor) -> Tensor:
