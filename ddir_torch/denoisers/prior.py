@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..kernels.vectors import difference, each
@@ -10,10 +11,11 @@ from .schedule import LEARNED, Schedule
 
 
 class Scale(NamedTuple):
-    """Two measures of each image's size, (N,). Neither is 0."""
+    """Where each image's values lie, (N,). The contrast and the span are never 0."""
 
     contrast: Tensor  # four standard deviations: about 1 for a photograph on the 0–1 scale
-    span: Tensor  # from the darkest pixel to the brightest
+    darkest: Tensor
+    span: Tensor  # from there to the brightest pixel
 
 
 class Prior(ABC):
@@ -43,10 +45,10 @@ class Prior(ABC):
     def regularize(
         self, images: Tensor, sigma: Tensor, scale: Scale, warm_start: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The default method's call. As it stands, `denoise` sees a range of about 1."""
-        span = each(scale.span, images)
-        denoised, warm_start = self.denoise(images / span, sigma / scale.span, warm_start)
-        return denoised * span, warm_start
+        """The default method's call. As it stands, `denoise` sees values from about 0 to 1."""
+        darkest, span = each(scale.darkest, images), each(scale.span, images)
+        denoised, warm_start = self.denoise((images - darkest) / span, sigma / scale.span, warm_start)
+        return torch.addcmul(darkest, denoised, span), warm_start
 
     def _removed(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor

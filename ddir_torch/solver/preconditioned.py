@@ -40,6 +40,7 @@ class Memory(NamedTuple):
     status: Tensor
     # The rest is fixed at the start.
     contrast: Tensor
+    darkest: Tensor
     span: Tensor
     gain: Tensor
     rounding: Tensor  # the misfit that arithmetic alone leaves
@@ -90,18 +91,19 @@ class PreconditionedDDIR(Method):
         u, misfit = problem.data_step(guess, guess, alpha, gain)
 
         contrast = self._contrast(u)
-        span = torch.maximum(u.flatten(1).amax(1) - u.flatten(1).amin(1), contrast)
+        darkest, brightest = u.flatten(1).aminmax(dim=1)
+        span = torch.maximum(brightest - darkest, contrast)
         rounding = _ROUNDING**2 * dot(data, problem.measurement.weigh(data))
         count = torch.zeros_like(gain, dtype=torch.long)
         changing = u, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING
-        memory = Memory(*changing, contrast, span, gain, rounding, std_per_norm)
+        memory = Memory(*changing, contrast, darkest, span, gain, rounding, std_per_norm)
         warm_start, nothing = problem.prior.warm_start(u), u.new_empty(len(u), 0)
         return State(u, nothing, misfit, alpha, schedule.first * contrast, warm_start, memory)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
         memory, schedule, u = state.memory, problem.prior.schedule, state.image
         noisy = torch.addcmul(u, each(memory.dual_scale, u), memory.removed)
-        scale = Scale(memory.contrast, memory.span)
+        scale = Scale(memory.contrast, memory.darkest, memory.span)
         z, warm_start = problem.prior.regularize(noisy, state.lam, scale, state.warm_start)
         z = problem.project(z)
         removed, removed_squared = difference(noisy, z)
