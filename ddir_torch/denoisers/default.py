@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..kernels.vectors import each
 from .prior import Prior
+from .schedule import DIFFUSION
 from .tnrd import TNRD
 from .tnrd_files import shipped
 
@@ -20,6 +21,8 @@ _OPPONENT = (
 
 class ShippedPrior(Prior):
     """TNRD trained on photographs and flat shapes. It takes three channels as colours."""
+
+    schedule = DIFFUSION
 
     def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
         self._tnrd = TNRD.load(shipped("tnrd-mixed")).requires_grad_(False).to(device, dtype)

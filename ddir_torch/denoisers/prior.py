@@ -47,7 +47,9 @@ class Prior(ABC):
     ) -> tuple[Tensor, Tensor]:
         """The default method's call. As it stands, `denoise` sees values from about 0 to 1."""
         darkest, span = each(scale.darkest, images), each(scale.span, images)
-        denoised, warm_start = self.denoise((images - darkest) / span, sigma / scale.span, warm_start)
+        denoised, warm_start = self.denoise(
+            (images - darkest) / span, sigma / scale.span, warm_start
+        )
         return torch.addcmul(darkest, denoised, span), warm_start
 
     def _removed(

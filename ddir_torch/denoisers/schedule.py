@@ -21,6 +21,8 @@ class Schedule(NamedTuple):
         noisy_rate: that factor for noisy data.
         settled_change: a step that moves the image by less than this share of σ ends the run.
         easy_removal: what the denoiser may remove, over σ, before the data step is damped more.
+        weight: of the prior against the data.
+        dual_share: how much of ADMM's dual variable is kept; 0 is half-quadratic splitting.
     """
 
     first: float
@@ -28,7 +30,7 @@ class Schedule(NamedTuple):
     clean_rate: float
     noisy_rate: float
     settled_change: float
-    easy_removal: float = 0.45
+    easy_removal: float = math.inf
     weight: float = 0.4
     dual_share: float = 1.0
 
@@ -41,7 +43,9 @@ class Schedule(NamedTuple):
 
 
 # All were picked on crops of training photographs and on random shapes.
-LEARNED = Schedule(0.3, 0.075, 0.82, 0.7, 0.2)
-FIXED_STRENGTH = Schedule(0.06, 0.06, 0.8, 0.8, 0.2)
-# Noise that slips past a learned denoiser is taken for detail. A convex prior forgets it.
-CONVEX = Schedule(0.15, 0.21, 0.75, 0.45, 0.02, math.inf)
+CONVEX = Schedule(0.15, 0.21, 0.75, 0.45, 0.02)
+# Noise that slips past a small filter is taken for detail, so the data step lets less through.
+DIFFUSION = Schedule(0.3, 0.075, 0.82, 0.7, 0.2, easy_removal=0.45)
+FIXED_STRENGTH = Schedule(0.06, 0.06, 0.8, 0.8, 0.2, easy_removal=0.45)
+# A deep network expects white noise, and the dual variable is not white.
+LEARNED = Schedule(0.25, 0.075, 0.8, 0.7, 0.2, weight=0.3, dual_share=0.5)

@@ -10,6 +10,7 @@ from ..modules import with_parts
 from . import tnrd_files
 from .foreign import CallablePrior
 from .prior import Prior
+from .schedule import DIFFUSION
 
 SIGMA_RANGE = (1 / 255, 55 / 255)
 _STEP_SIGMA = 25 / 255
@@ -81,7 +82,9 @@ class TNRD(nn.Module):
             return None
         moved = {name: w.to(images.device) for name, w in self.named_parameters()}
         local = self if self.filters.device == images.device else with_parts(self, **moved)
-        return CallablePrior(local, needs_sigma=False)
+        prior = CallablePrior(local, needs_sigma=False)
+        prior.schedule = DIFFUSION
+        return prior
 
 
 def run_stages(

@@ -35,6 +35,8 @@ class Operator(nn.Module):
     view_axis: int | None = None
     voxel_size: tuple[float, float, float] | None = None
     _is_linear = False
+    # Whether a search solves all but the edges at once, and so best goes on from the last solution.
+    _resumes_search = False
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
         """G'(image)* residual, by autograd."""
@@ -202,7 +204,9 @@ class Composition(Operator):
         return (lambda d: push_on(push(d))), (lambda r: pull(pull_back(r)))
 
     def _preconditioner(self, images: Tensor) -> Preconditioner | None:
-        return self.inner._preconditioner(images)
+        """The inner model's, unless the outer one resamples what that gives."""
+        between, last = (m.data_shape_for(images.shape[1:]) for m in (self.inner, self))
+        return self.inner._preconditioner(images) if last in (None, between) else None
 
     def _psf(self) -> Tensor | None:
         return self.inner._psf()

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..checks import as_real_tensor, axis_names, check_count, check_images, check_positive
-from ..kernels.correlation import Correlation
+from ..kernels.correlation import Correlation, fast_length
 from ..kernels.dispatch import needs_gradient
 from ..kernels.padding import crop, pad
 from ..kernels.vectors import each
@@ -19,11 +19,14 @@ from .batched import apply_linear, map_batch
 from .convolution import Convolution, Structure
 from .diagonal import Diagonal
 from .least_squares import Fit, LeastSquares
+from .preconditioner import Preconditioner
 from .selection import Selection, flatten_batch
 
 Kept = TypeVar("Kept")
 
 BOUNDARIES = ("symmetric", "reflect", "circular", "zeros", "open")
+# Of the peak, in the preconditioner: a sharper inverse rings from the edges. From training crops.
+_LEAST_POWER = 0.003
 
 
 def gaussian_psf(sigma: float | Tensor, radius: int | None = None) -> Tensor:
@@ -53,6 +56,7 @@ class Blur(LinearOperator):
     """
 
     psf: Tensor
+    _resumes_search = True
 
     def __init__(
         self,
@@ -227,6 +231,24 @@ class Blur(LinearOperator):
             return None
         height, width = images.shape[-2:]
         return convolution.diagonal(self._bound[0], self.boundary, (height, width))
+
+    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
+        return self._keep("preconditioner", None, lambda: self._circulant(images.detach()))
+
+    @torch.no_grad()
+    def _circulant(self, images: Tensor) -> Preconditioner | None:
+        if self._bound is None:
+            return None
+        psf, sides = self._bound[0].detach(), images.shape[2:]
+        axes = tuple(range(-len(sides), 0))
+        grid = tuple(sides if self.boundary == "circular" else map(fast_length, sides))
+        power, coverage = convolution.power_spectrum(psf, grid), None
+        if self.boundary == "open":
+            shares = psf.abs() / psf.abs().sum(axes, keepdim=True)
+            frame = psf.new_ones(*psf.shape[:2], *self._frame_sides(images))
+            plan = convolution.plan(shares, self._structure(), "open", frame.shape[2:])
+            coverage = plan.adjoint(frame).clamp(0, 1)
+        return Preconditioner(power + _LEAST_POWER * power.amax(axes, keepdim=True), grid, coverage)
 
     def _psf(self) -> Tensor | None:
         return self._bound[0] if self._bound else None

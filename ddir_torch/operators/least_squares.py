@@ -11,7 +11,7 @@ from .autograd_products import Map
 from .preconditioner import Preconditioner
 
 # Picked on crops of training photographs and on random shapes.
-_PLAIN_LIMITS, _PRECONDITIONED_LIMITS = (30, 1e-3), (10, 1e-2)
+_PLAIN_LIMITS, _PRECONDITIONED_LIMITS = (30, 1e-3), (10, 2e-3)
 _STEPS_BETWEEN_RESTARTS = 6  # longer runs amplify rounding, which spoils their gradients
 
 
@@ -65,7 +65,7 @@ def conjugate_gradients(
     enough, solve = progress * task.tolerance, near and near.inverse(damping, task.gain)
     downhill = (task.anchor - u).mul_(each(damping, u)).sub_(pull(weigh(residual)))
     direction, size = torch.zeros_like(u), torch.zeros_like(damping)
-    going = torch.ones_like(damping, dtype=torch.bool)
+    going, slope = torch.ones_like(damping, dtype=torch.bool), squared_norm(downhill)
     for step in range(most_steps):
         if torch.is_grad_enabled() and step % _STEPS_BETWEEN_RESTARTS == 0:
             direction = torch.zeros_like(u)
@@ -77,8 +77,15 @@ def conjugate_gradients(
         length = going * ratio(size, dot(pushed, weighed) + damping * squared_norm(direction))
         u, residual = descend(u, -length, direction), descend(residual, -length, pushed)
         going = going & (length * size > enough)
-        is_known_done = going.is_cpu and not torch.compiler.is_compiling() and not going.any()
-        if is_known_done or step + 1 == most_steps:
+        if _is_known_done(going) or step + 1 == most_steps:
             break
         downhill = descend(downhill, length, pull(weighed), length * damping, direction)
+        slope, steeper = squared_norm(downhill), slope
+        going = going & (length * size * slope > enough * steeper)  # the next gain, foreseen
+        if _is_known_done(going):
+            break
     return u, dot(residual, weigh(residual)).clamp(min=0)
+
+
+def _is_known_done(going: Tensor) -> bool:
+    return going.is_cpu and not torch.compiler.is_compiling() and not going.any()

@@ -113,12 +113,16 @@ class PreconditionedDDIR(Method):
         last = last * memory.contrast
         sigma = last.clamp(rate * state.lam, state.lam)
         overload = root(removed_squared / _pixels(z)) / state.lam / schedule.easy_removal
-        alpha = self._damping(schedule, noise, sigma, memory.gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
+        alpha = (
+            self._damping(schedule, noise, sigma, memory.gain)
+            * overload.clamp(1, _MOST_OVERLOAD) ** 3
+        )
         dual_scale = schedule.dual_share * (sigma / state.lam) ** 2
 
         anchor = torch.addcmul(z, each(dual_scale, z), removed, value=-1)
-        ahead = torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
-        u, misfit = problem.data_step(ahead, anchor, alpha, memory.gain)
+        resumes = problem.operator._resumes_search
+        start = u if resumes else torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
+        u, misfit = problem.data_step(start, anchor, alpha, memory.gain)
 
         steps = memory.steps_at_last_sigma + (sigma <= _NEARLY_LAST * last)
         new = State(u, state.residual, misfit, alpha, sigma, warm_start)
