@@ -132,7 +132,7 @@ def _cg_step(radon: ddir.Radon, data: Tensor) -> Callable[[Tensor, Tensor, Tenso
         downhill = radon.adjoint(data - radon(image)) + penalty * (anchor - image)
         ramp, direction, previous = radon._preconditioner(image), 0, 1
         for _ in range(4):
-            scaled = ramp.solve(downhill.flatten(0, 1), penalty.flatten()).reshape(image.shape)
+            scaled = ramp.inverse(penalty.flatten())(downhill.flatten(0, 1)).reshape(image.shape)
             size = dot(downhill, scaled)
             direction, previous = scaled + size / previous * direction, size
             pushed = radon.adjoint(radon(direction)) + penalty * direction

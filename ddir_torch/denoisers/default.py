@@ -5,38 +5,41 @@ import functools
 import torch
 from torch import Tensor
 
+from ..kernels.colour import join_colours, split_colours
 from ..kernels.vectors import each
 from .prior import Prior
-from .schedule import DIFFUSION
+from .schedule import SHIPPED
 from .tnrd import TNRD
 from .tnrd_files import shipped
+from .volume import VolumePrior
 
-# Brightness and two colour differences. The rows are orthonormal, so white noise stays white.
-_OPPONENT = (
-    (3**-0.5, 3**-0.5, 3**-0.5),
-    (2**-0.5, 0.0, -(2**-0.5)),
-    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
-)
+# In σ². Picked on scikit-image's coffee, chelsea, rocket and stained tissue, and on random shapes.
+_FAINT_GUIDE, _NOISE = 0.01, 1.0
 
 
 class ShippedPrior(Prior):
-    """TNRD trained on photographs and flat shapes. It takes three channels as colours."""
+    """TNRD trained through the default method's steps.
 
-    schedule = DIFFUSION
+    It takes three channels as colours, and denoises their differences at half size.
+    """
+
+    schedule = SHIPPED
 
     def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
-        self._tnrd = TNRD.load(shipped("tnrd-mixed")).requires_grad_(False).to(device, dtype)
-        self._opponent = torch.tensor(_OPPONENT, dtype=dtype, device=device)
+        self._tnrd = TNRD.load(shipped("tnrd-admm")).requires_grad_(False).to(device, dtype)
 
     def denoise(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
     ) -> tuple[Tensor, Tensor]:
         assert sigma is not None
-        sigma = each(sigma, images)
         if images.shape[1] != 3:
-            return self._tnrd(images, sigma), warm_start
-        denoised = self._tnrd((self._opponent @ images.flatten(2)).view(images.shape), sigma)
-        return (self._opponent.T @ denoised.flatten(2)).view(images.shape), warm_start
+            return self._tnrd(images, each(sigma, images)), warm_start
+        bright, small = split_colours(images)
+        denoised = self._tnrd(bright, each(sigma)), self._tnrd(small, each(sigma) / 2)
+        return join_colours(images, small, *denoised, sigma, _FAINT_GUIDE, _NOISE), warm_start
+
+    def _for_volumes(self, voxel_size: tuple[float, float, float] | None) -> Prior:
+        return VolumePrior(self, voxel_size)
 
 
 default_prior = functools.cache(ShippedPrior)

@@ -52,6 +52,10 @@ class Prior(ABC):
         )
         return torch.addcmul(darkest, denoised, span), warm_start
 
+    def _for_volumes(self, voxel_size: tuple[float, float, float] | None) -> "Prior":
+        """Its form for problems (C, D, H, W)."""
+        return self
+
     def _removed(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:

@@ -56,10 +56,11 @@ class DataFidelity:
         anchor: Tensor,
         damping: Tensor,
         gain: Tensor | None = None,
+        warm_start: Tensor | None = None,
     ) -> tuple[Fit, Measurement]:
         """Minimise misfit(u) + damping·‖u − anchor‖², and return the reweighted measurement too.
 
-        `gain` is about the mean eigenvalue of GᵀWG, which guides a search.
+        `gain` and `warm_start` guide a search, as in `LeastSquares`.
         """
         now = self.reweight(measurement, start)
         assert now.delta is not None
@@ -76,7 +77,7 @@ class DataFidelity:
             weigh=now.weigh if now.is_weighted else None,
             is_unweighted=is_unweighted,
             gain=gain,
-            predicted=vars(start).get("predicted"),
+            warm_start=warm_start,
         )
         return start.operator.solve_least_squares(task), now
 
@@ -108,10 +109,13 @@ def _discrepancy_principle(misfit: Scalars, delta: Scalars, tau: float) -> Flags
 
 @dataclass(frozen=True, init=False)
 class Sum(DataFidelity):
+    """The terms in order. With none, it is plain least squares."""
+
     parts: tuple[DataFidelity, ...]
 
     def __init__(self, terms: Sequence[DataFidelity]) -> None:
-        parts = tuple(p for term in terms for p in (term.parts if type(term) is Sum else [term]))
+        nested = (term.parts if type(term) is Sum else [term] for term in terms)
+        parts = tuple(part for some in nested for part in some if type(part) is not DataFidelity)
         for part in parts:
             if type(part).data_step is not DataFidelity.data_step:
                 raise TypeError(

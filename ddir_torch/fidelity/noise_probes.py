@@ -123,7 +123,9 @@ def from_unexplained(forward: Map, adjoint: Map, data: Tensor, observed: Tensor)
 def _least_squares_residual(forward: Map, adjoint: Map, data: Tensor) -> Tensor:
     zeros, size = torch.zeros_like(adjoint(data)), squared_norm(data)
     task = LeastSquares(data, zeros, torch.zeros_like(size), zeros, size, limits=(12, 1e-9))
-    return conjugate_gradients(task, -data, forward, adjoint)[1]
+    misfit = conjugate_gradients(task, -data, forward, adjoint).misfit
+    assert misfit is not None
+    return misfit
 
 
 def _taper(length: int, like: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """What every forward model offers, how models compose, and how a callable becomes one."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,6 @@ from ..kernels.precision import call_in_own_precision
 from ..kernels.vectors import difference, dot, each, ratio, root, squared_norm
 from . import autograd_products
 from .autograd_products import Map
-from .batched import apply_linear, map_batch  # noqa: F401
 from .least_squares import Fit, LeastSquares, conjugate_gradients
 from .preconditioner import Preconditioner
 from .selection import Selection, as_batch
@@ -35,8 +35,6 @@ class Operator(nn.Module):
     view_axis: int | None = None
     voxel_size: tuple[float, float, float] | None = None
     _is_linear = False
-    # Whether a search solves all but the edges at once, and so best goes on from the last solution.
-    _resumes_search = False
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
         """G'(image)* residual, by autograd."""
@@ -74,11 +72,18 @@ class Operator(nn.Module):
 
     def solve_least_squares(self, task: LeastSquares) -> Fit:
         """By conjugate gradients, with G linearised at the start. Override it with a faster way."""
-        start = task.start
-        residual = (self(start) if task.predicted is None else task.predicted) - task.data
-        jacobian, near = self._linearize(start), self._preconditioner(start)
-        image, misfit = conjugate_gradients(task, residual, *jacobian, near)
-        return Fit(image, misfit if self._is_linear else None)
+        near, start, multiplier = self._preconditioner(task.start), task.start, None
+        if near and near.is_dual and task.limits:
+            near = None  # it comes close quickly, but need not converge
+        elif near and near.is_dual and task.warm_start is None:
+            start, multiplier = task.anchor, torch.zeros_like(task.data)
+        elif near and near.is_dual:
+            start, multiplier = task.anchor + self.vjp(start, task.warm_start), task.warm_start
+        elif task.warm_start is not None:
+            start = task.anchor + task.warm_start
+        task, residual = replace(task, start=start), self(start) - task.data
+        fit = conjugate_gradients(task, residual, *self._linearize(start), near, multiplier)
+        return fit if self._is_linear else fit._replace(misfit=None)
 
     def __matmul__(self, inner: Map) -> "Operator":
         return compose(self, inner)

@@ -26,7 +26,7 @@ Kept = TypeVar("Kept")
 
 BOUNDARIES = ("symmetric", "reflect", "circular", "zeros", "open")
 # Of the peak, in the preconditioner: a sharper inverse rings from the edges. From training crops.
-_LEAST_POWER = 0.003
+_LEAST_POWER = 0.015
 
 
 def gaussian_psf(sigma: float | Tensor, radius: int | None = None) -> Tensor:
@@ -56,7 +56,6 @@ class Blur(LinearOperator):
     """
 
     psf: Tensor
-    _resumes_search = True
 
     def __init__(
         self,
@@ -130,7 +129,8 @@ class Blur(LinearOperator):
         if holds.is_cpu and not holds.any():
             return searched
         exact = self._closed_form(diagonal, task).image
-        return Fit(torch.where(each(holds, exact), exact, searched.image))
+        image = torch.where(each(holds, exact), exact, searched.image)
+        return Fit(image, warm_start=searched.warm_start)
 
     def extra_repr(self) -> str:
         volume = ", ndim=3" if self.spatial_ndim == 3 else ""
@@ -233,22 +233,17 @@ class Blur(LinearOperator):
         return convolution.diagonal(self._bound[0], self.boundary, (height, width))
 
     def _preconditioner(self, images: Tensor) -> Preconditioner | None:
-        return self._keep("preconditioner", None, lambda: self._circulant(images.detach()))
+        return self._keep("preconditioner", None, lambda: self._circulant(images))
 
-    @torch.no_grad()
     def _circulant(self, images: Tensor) -> Preconditioner | None:
         if self._bound is None:
             return None
-        psf, sides = self._bound[0].detach(), images.shape[2:]
-        axes = tuple(range(-len(sides), 0))
-        grid = tuple(sides if self.boundary == "circular" else map(fast_length, sides))
-        power, coverage = convolution.power_spectrum(psf, grid), None
-        if self.boundary == "open":
-            shares = psf.abs() / psf.abs().sum(axes, keepdim=True)
-            frame = psf.new_ones(*psf.shape[:2], *self._frame_sides(images))
-            plan = convolution.plan(shares, self._structure(), "open", frame.shape[2:])
-            coverage = plan.adjoint(frame).clamp(0, 1)
-        return Preconditioner(power + _LEAST_POWER * power.amax(axes, keepdim=True), grid, coverage)
+        psf, grid = self._bound[0], self._frame_sides(images)
+        if self.boundary != "circular":
+            grid = tuple(fast_length(n + taps) for n, taps in zip(grid, psf.shape[2:], strict=True))
+        power = convolution.power_spectrum(psf, grid)
+        peak = power.amax(tuple(range(2, psf.ndim)), keepdim=True)
+        return Preconditioner(power + _LEAST_POWER * peak, tuple(grid), is_dual=True)
 
     def _psf(self) -> Tensor | None:
         return self._bound[0] if self._bound else None

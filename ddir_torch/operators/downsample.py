@@ -4,7 +4,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..checks import check_count, check_images
-from .base import LinearOperator, Shape, map_batch
+from .base import LinearOperator, Shape
+from .batched import map_batch
 
 
 class Downsample(LinearOperator):

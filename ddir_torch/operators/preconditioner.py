@@ -1,4 +1,4 @@
-"""A filter that is near an operator's GᵀG, and so speeds up conjugate gradients."""
+"""A filter that is near an operator's GᵀG or GGᵀ, and so speeds up conjugate gradients."""
 
 from dataclasses import dataclass
 
@@ -14,12 +14,13 @@ class Preconditioner:
     """The eigenvalues belong to the real FFT on `grid`, over that many of the last axes.
 
     Attributes:
-        coverage: how fully the data sees each pixel, from 0 to 1, where a filter cannot tell.
+        is_dual: whether it is near GGᵀ, and filters data. That suits an open blur, whose GGᵀ is
+            a filter up to the data's edge, while its GᵀG fades towards the image's.
     """
 
     eigenvalues: Tensor
     grid: tuple[int, ...]
-    coverage: Tensor | None = None
+    is_dual: bool = False
 
     def inverse(self, damping: Tensor, gain: Tensor | None = None) -> Map:
         """About (GᵀG + damping)⁻¹, but for a factor. `gain` is the true mean eigenvalue."""
@@ -27,17 +28,10 @@ class Preconditioner:
         mean = self.eigenvalues.mean(axes, keepdim=True)
         damping = damping.view(-1, *[1] * (len(axes) + 1))
         damping = damping if gain is None else damping / each(gain, damping) * mean
-        response, unseen = (self.eigenvalues + damping).reciprocal(), None
-        if (coverage := self.coverage) is not None:
-            # The filter holds these pixels as firmly as any, so Jacobi's step is added for them.
-            peak, least = (
-                f(self.eigenvalues, axes, keepdim=True) for f in (torch.amax, torch.amin)
-            )
-            unseen = (1 - coverage).square() / (coverage * peak + least + damping)
+        response = (self.eigenvalues + damping).reciprocal()
 
-        def solve(images: Tensor) -> Tensor:
-            filtered = torch.fft.irfftn(torch.fft.rfftn(images, self.grid) * response, self.grid)
-            filtered = filtered[..., *(slice(images.shape[axis]) for axis in axes)]
-            return filtered if unseen is None else torch.addcmul(filtered, unseen, images)
+        def solve(x: Tensor) -> Tensor:
+            filtered = torch.fft.irfftn(torch.fft.rfftn(x, self.grid) * response, self.grid)
+            return filtered[..., *(slice(x.shape[axis]) for axis in axes)].contiguous()
 
         return solve

@@ -16,7 +16,6 @@ from ..operators.base import Operator
 from . import photon_steps
 from .method import Method, State
 from .photon_steps import Camera, Iterate, Scales
-from .preconditioned import PreconditionedDDIR
 from .problem import Problem
 from .result import RUNNING, Status
 
@@ -29,20 +28,16 @@ _SETTLED = 0.015  # a stage's relative change
 _FAINT = 1.0  # of the noise: changes in light below it do not hold a problem back
 
 
-def share_out(
-    method: Method, operator: Operator, measurement: Measurement, index: Tensor
-) -> list[tuple[Method, Tensor]]:
-    """The default method hands over those of the problems at `index` that are blurred photons."""
-    line, psf = measurement.photons, operator._psf()
-    if type(method) is not PreconditionedDDIR or line is None or psf is None:
-        return [(method, index)]
-    if measurement.nuisance is not None or not is_plain_blur(operator, measurement.data):
-        return [(method, index)]
+def blurred_photons(operator: Operator, measurement: Measurement) -> Tensor | None:
+    """Which problems `GuidedLucy` suits; None if it is known that none does."""
+    line, psf, data = measurement.photons, operator._psf(), measurement.data
+    if line is None or psf is None:
+        return None
+    if measurement.nuisance is not None or not is_plain_blur(operator, data):
+        return None
     taps = psf.flatten(2)
     is_light = -taps.clamp(max=0).sum(2) < _MOST_NEGATIVE * taps.sum(2)
-    is_suited = (is_light & (line.gain.flatten(1) > 0)).all(1).expand(len(index))
-    shares = (GuidedLucy(method.sharpness), index[is_suited]), (method, index[~is_suited])
-    return [share for share in shares if len(share[1])]
+    return (is_light & (line.gain.flatten(1) > 0)).all(1).expand(len(data))
 
 
 @dataclass(frozen=True)

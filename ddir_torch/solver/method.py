@@ -10,6 +10,8 @@ from ..denoisers.default import default_prior
 from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
 from ..fidelity.base import DataFidelity
+from ..fidelity.measurement import Measurement
+from ..operators.base import Operator
 from .problem import Problem
 from .result import RUNNING
 
@@ -70,6 +72,12 @@ class Method(ABC):
     def default_fidelity(self) -> DataFidelity:
         """Plain least squares. An unknown noise level is then read as that of white noise."""
         return DataFidelity()
+
+    def _shares(
+        self, operator: Operator, measurement: Measurement, index: Tensor
+    ) -> list[tuple["Method", Tensor]]:
+        """Who solves which of the problems at `index`, if the caller chose no prior or start."""
+        return [(self, index)]
 
 
 def reached_or_running(is_reached: Tensor) -> Tensor:

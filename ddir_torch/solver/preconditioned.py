@@ -13,7 +13,10 @@ from ..denoisers.prior import Scale
 from ..denoisers.schedule import Schedule
 from ..fidelity.base import DataFidelity
 from ..fidelity.default import default_fidelity
+from ..fidelity.measurement import Measurement
 from ..kernels.vectors import difference, dot, each, ratio, root, squared_distance, squared_norm
+from ..operators.base import Operator
+from .guided_lucy import GuidedLucy, blurred_photons
 from .method import Method, State
 from .problem import Problem
 from .result import RUNNING, Status
@@ -22,7 +25,6 @@ from .result import RUNNING, Status
 _SHARPNESS_BASE = 2.5  # the factor on the prior's weight, for one unit of sharpness
 _MOST_OVERLOAD = 3  # of the denoiser, beyond which the data step is damped no further
 _RESIDUAL_SHARE = 0.7  # a residual above δ / this is taken for noise
-_MOMENTUM = 0.9  # of the guess from which a data step's search starts
 _NEARLY_LAST = 1.05  # a σ within this factor of the last counts as the last
 _PATIENCE = 8  # steps that double the change allowed, so that a small oscillation ends too
 _LEAST_PROGRESS = 0.98  # a settled misfit that falls by less has stalled
@@ -33,7 +35,7 @@ _DAMPING_RANGE, _ROUNDING = (1e-6, 1e3), 2e-5
 
 
 class Memory(NamedTuple):
-    denoised: Tensor
+    search: Tensor  # the data step's warm start
     removed: Tensor
     dual_scale: Tensor  # the scaled dual variable w is dual_scale·removed
     steps_at_last_sigma: Tensor
@@ -88,14 +90,14 @@ class PreconditionedDDIR(Method):
         std_per_norm = ratio(problem.noise_std, problem.delta, _pixels(data) ** -0.5)
         noise, gain = _noise(problem.noise_std, std_per_norm, misfit), _mean_gain(problem, guess)
         alpha = self._damping(schedule, noise, schedule.first * self._contrast(guess), gain)
-        u, misfit = problem.data_step(guess, guess, alpha, gain)
+        u, misfit, search = problem.data_step(guess, guess, alpha, gain)
 
         contrast = self._contrast(u)
         darkest, brightest = u.flatten(1).aminmax(dim=1)
         span = torch.maximum(brightest - darkest, contrast)
         rounding = _ROUNDING**2 * dot(data, problem.measurement.weigh(data))
         count = torch.zeros_like(gain, dtype=torch.long)
-        changing = u, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING
+        changing = search, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING
         memory = Memory(*changing, contrast, darkest, span, gain, rounding, std_per_norm)
         warm_start, nothing = problem.prior.warm_start(u), u.new_empty(len(u), 0)
         return State(u, nothing, misfit, alpha, schedule.first * contrast, warm_start, memory)
@@ -120,19 +122,25 @@ class PreconditionedDDIR(Method):
         dual_scale = schedule.dual_share * (sigma / state.lam) ** 2
 
         anchor = torch.addcmul(z, each(dual_scale, z), removed, value=-1)
-        resumes = problem.operator._resumes_search
-        start = u if resumes else torch.lerp(memory.denoised, z, 1 + _MOMENTUM)
-        u, misfit = problem.data_step(start, anchor, alpha, memory.gain)
+        u, misfit, search = problem.data_step(z, anchor, alpha, memory.gain, memory.search)
 
         steps = memory.steps_at_last_sigma + (sigma <= _NEARLY_LAST * last)
         new = State(u, state.residual, misfit, alpha, sigma, warm_start)
         tau = _TAU * 2 ** max(-self.sharpness, 0)  # a smoother image fits the data less closely
         is_explained = problem.is_explained((misfit - memory.rounding).clamp(min=0), tau)
         status = _stopping_rule(schedule, state, new, steps, is_explained)
-        return new._replace(memory=Memory(z, removed, dual_scale, steps, status, *memory[5:]))
+        return new._replace(memory=Memory(search, removed, dual_scale, steps, status, *memory[5:]))
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return state.memory.status
+
+    def _shares(
+        self, operator: Operator, measurement: Measurement, index: Tensor
+    ) -> list[tuple[Method, Tensor]]:
+        if (is_suited := blurred_photons(operator, measurement)) is None:
+            return [(self, index)]
+        shares = (GuidedLucy(self.sharpness), index[is_suited]), (self, index[~is_suited])
+        return [share for share in shares if len(share[1])]
 
     def _damping(self, schedule: Schedule, noise: Tensor, sigma: Tensor, gain: Tensor) -> Tensor:
         alpha = schedule.weight * _SHARPNESS_BASE**-self.sharpness * (noise / sigma) ** 2

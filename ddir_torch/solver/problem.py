@@ -46,15 +46,24 @@ class Problem:
         return weighted, dot(residual, weighted).clamp(min=0)
 
     def data_step(
-        self, start: Tensor, anchor: Tensor, damping: Tensor, gain: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The u within the bounds nearest argmin misfit(u) + damping·‖u − anchor‖²; its misfit."""
-        estimate = Estimate(self.operator, start)
-        fit, now = self.fidelity.data_step(self.measurement, estimate, anchor, damping, gain)
-        u = self.project(fit.image)
-        if u is fit.image and fit.misfit is not None:
-            return u, fit.misfit
-        return u, now.misfit(self.operator(u))
+        self,
+        images: Tensor,
+        anchor: Tensor,
+        damping: Tensor,
+        gain: Tensor | None = None,
+        warm_start: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The u within the bounds nearest argmin misfit(u) + damping·‖u − anchor‖².
+
+        `images` are the current ones. With u come its misfit and the next step's `warm_start`.
+        """
+        estimate = Estimate(self.operator, images)
+        known = warm_start if warm_start is not None and warm_start.numel() else None
+        fit, now = self.fidelity.data_step(self.measurement, estimate, anchor, damping, gain, known)
+        u, misfit = self.project(fit.image), fit.misfit
+        if u is not fit.image or misfit is None:
+            misfit = now.misfit(self.operator(u))
+        return u, misfit, u.new_empty(len(u), 0) if fit.warm_start is None else fit.warm_start
 
     def denoise(self, images: Tensor, warm_start: Tensor) -> tuple[Tensor, Tensor]:
         """The denoiser at its own strength, or at the data's noise level if it has none."""

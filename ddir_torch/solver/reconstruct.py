@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count, check_images
-from ..denoisers.default import ShippedPrior
 from ..denoisers.foreign import Denoiser, as_prior
 from ..denoisers.prior import Prior
-from ..denoisers.volume import VolumePrior
-from ..fidelity.base import DataFidelity, Estimate
+from ..fidelity.base import DataFidelity, Estimate, Sum
 from ..fidelity.gaussian import GaussianNoise
 from ..fidelity.measurement import Measurement
 from ..kernels.precision import full_precision
@@ -19,7 +17,6 @@ from ..kernels.vectors import root
 from ..operators.base import Map, Operator, as_operator
 from ..operators.selection import Selection
 from . import arguments
-from .guided_lucy import share_out
 from .loop import Loop, Observer
 from .method import Method
 from .observers import HistoryRecorder, progress_bar, reporting_to
@@ -98,8 +95,7 @@ def reconstruct(
         batch = everything.batch
         images = arguments.first_images(model, given.data.view(data.shape), initial, everything)
         prior = as_prior(method.default_denoiser(images) if denoiser is None else denoiser, images)
-        if denoiser is None and ndim == 3 and isinstance(prior, ShippedPrior):
-            prior = VolumePrior(prior, model.voxel_size)
+        prior = prior._for_volumes(model.voxel_size) if ndim == 3 else prior
         bound, needs_level = (
             model._bind(images, everything),
             method._needs_delta or prior.needs_sigma,
@@ -132,7 +128,7 @@ def reconstruct(
         in_lockstep = callback is not None or not all(everything.treats_alike.values())
         loop = Loop(method, limit, iterations is None, observers, in_lockstep)
         is_free = denoiser is None and initial is None
-        shares = share_out(method, bound, measurement, everything.index) if is_free else None
+        shares = method._shares(bound, measurement, everything.index) if is_free else None
         outcome = loop.run(problem, images, everything, shares)
         with torch.no_grad():
             final = Estimate(measurement.corrected(bound, images), outcome.image)
@@ -159,12 +155,14 @@ def _calibrated(
 ) -> tuple[DataFidelity, Measurement]:
     """A noise level that the fidelity leaves open is that of white noise, if one is needed."""
     fidelity, measurement = fidelity.calibrate(operator, given, guess)
+    is_plain = type(fidelity) is DataFidelity
+    fidelity = Sum([]) if is_plain else fidelity  # which equals its like, so results compare
     if measurement.noise_std is not None:
         return fidelity, measurement
     if not needs_level:
         return fidelity, measurement.with_noise(guess.new_zeros(()))
     white, measurement = GaussianNoise().calibrate(operator, measurement, guess)
-    return (white if type(fidelity) is DataFidelity else fidelity), measurement
+    return (white if is_plain else fidelity), measurement
 
 
 def _limit(method: Method, max_iterations: int | None, iterations: int | None) -> int:
