@@ -6,6 +6,8 @@ import tifffile
 from astropy.io import fits
 from image_files import copy, lost, random_pixels, read
 
+from ddir_torch.io import images
+
 
 @pytest.fixture
 def path(tmp_path):

@@ -121,7 +121,7 @@ def test_no_star_is_taken_for_a_bad_pixel(actual, given):
 
 
 @pytest.mark.parametrize("noise", ["faint", "white", "photons", "jpeg"])
-@pytest.mark.parametrize("name", ["camera", "astronaut", "coins"])
+@pytest.mark.parametrize("name", ["camera", "astronaut", "coffee"])
 def test_a_dark_photograph_is_no_specimen_and_has_no_bad_pixels(name, noise):
     random, scene = np.random.default_rng(0), np.atleast_3d(getattr(samples, name)())[..., 0]
     data = ndimage.gaussian_filter(255 * (scene[40:296:2, 100:356:2] / 255) ** 2, 1.2)

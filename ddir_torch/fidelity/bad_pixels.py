@@ -16,6 +16,8 @@ from .photons import is_plain_blur
 
 _DEVIATIONS = 6  # noise passes it once in 10⁹ samples
 _PHOTONS = 5  # more, since few photons have a longer tail than a Gaussian
+# No pixel holds more photons. Data that seems to was processed, and errs by this share of its range.
+_FULL_WELL, _PROCESSING = 1e5, 0.005
 _PSF_MARGIN = 2  # on the contrast of the PSF's own peak
 _LEAST_CONTRAST = 1.5  # a Gaussian of σ = 0.75 has less, so a PSF given too wide harms no star
 _MOST_CONTRAST = 30  # with so sharp a PSF, a star cannot be told from a hot pixel
@@ -72,8 +74,10 @@ class BadPixels(DataFidelity):
 def _white_noise(data: Tensor, weights: Tensor | None) -> NoiseLine:
     """Infinite where the noise is not white: such pixels are no longer the sensor's own."""
     transfer = read_transfer(data, weights)
-    variance = transfer.line.dark_variance.where(transfer.is_white, torch.inf)
-    return replace(transfer.line, dark_variance=variance)
+    line, span = transfer.line, transfer.brightest - transfer.line.background
+    is_processed = span > _FULL_WELL * line.gain
+    variance = line.dark_variance.maximum((_PROCESSING * span * is_processed).square())
+    return replace(line, dark_variance=variance.where(transfer.is_white, torch.inf))
 
 
 def _contrast(psf: Tensor) -> Tensor:

@@ -41,10 +41,15 @@ class Transfer(NamedTuple):
 
     line: NoiseLine  # from the darkest level up
     significance: Tensor  # of the gain, in standard errors
-    is_flat: Tensor  # whether much of the picture lies at the darkest level
+    ground: Tensor  # the share of the picture that lies at the darkest level
     is_white: Tensor  # whether gentler differences read alike; not after demosaicing or JPEG
     detail: Tensor  # the share of the light's energy that lies in structures of a few blocks
     brightest: Tensor
+
+    @property
+    def is_flat(self) -> Tensor:
+        """Whether the darkest level is a background."""
+        return self.ground >= (_FLAT_SHARE if self.ground.ndim == 4 else _FLAT_SHARE_OF_VOLUME)
 
 
 @torch.no_grad()
@@ -77,20 +82,14 @@ def read_transfer(data: Tensor, weights: Tensor | None, gain: float | None = Non
         fitted = torch.addcmul(mean, slope, apart).maximum(least.maximum(0.25 * slope.square()))
 
     darkest, share = _darkest(levels.masked_fill(~is_known, torch.nan), fitted)
-    is_flat = share >= (_FLAT_SHARE if data.ndim == 4 else _FLAT_SHARE_OF_VOLUME)
     dark_variance = (mean + slope * (darkest - centre)).clamp(min=0)
     significance = ratio(slope * (spread * _FREEDOM / 2).sqrt(), start)
     line = NoiseLine(*(x.view(shape) for x in (darkest + median, slope, dark_variance)))
     is_dim = is_known & (levels <= 0) & (variances > 0)
     colour = (gentler / variances).where(is_dim, torch.nan).nanmedian(1).values.nan_to_num(1)
     detail = _detail(grid - (darkest + median)[..., None, None])
-    rest = (
-        significance,
-        is_flat,
-        colour < _MOST_COLOUR,
-        detail,
-        levels.amax(1, keepdim=True) + median,
-    )
+    brightest = levels.amax(1, keepdim=True) + median
+    rest = significance, share, colour < _MOST_COLOUR, detail, brightest
     return Transfer(line, *(x.view(shape) for x in rest))
 
 

@@ -24,7 +24,7 @@ _USUAL_DARK_VARIANCE = 2.0
 _LEAST_SIGNIFICANCE = 3.5  # of the gain, in standard errors
 # A picture with more detail than this is a specimen: with photon noise on a dark ground, with
 # photon noise alone, or on a dark ground alone. Picked on training photographs and specimens.
-_DETAIL_WITH_BOTH, _DETAIL_WITH_PHOTONS, _DETAIL_WITH_GROUND = 0.15, 0.3, 0.45
+_DETAIL_WITH_BOTH, _DETAIL_WITH_PHOTONS, _DETAIL_WITH_GROUND = 0.2, 0.3, 0.45
 
 
 @dataclass(frozen=True)
