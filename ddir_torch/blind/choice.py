@@ -13,6 +13,7 @@ from .verdict import Verdict
 # Picked on training photographs. Misfits are in −2 log likelihood a cell of the spectrum.
 _SHARP_WIDTH = 0.7  # pixels: sharp photographs have up to 0.6, and 0.8 with a Gaussian blur of 1
 _SHAKE_WIDTH, _POOR_FIT = 0.9, 1.8  # a shake that was not found looks like such a Gaussian
+_CAUTION = 0.96  # a Gaussian that is too wide does far more harm than one too narrow
 _FREEDOM = 0.15  # what free taps gain by fitting the scene's own spectrum
 _CONTRADICTION = -0.05  # a phase gain below this spreads the edges, where it should gather them
 _LEAST_FALL = 3  # of the power over two octaves, where a scene's falls 30-fold
@@ -26,14 +27,15 @@ def choose(image: Tensor, free: Tensor, guess: Tensor | None) -> tuple[Tensor, T
     """The PSFs, as large as `free`, and their verdicts. A Gaussian or disc competes with both."""
     side, spectrum = free.shape[-1], Spectrum.of(image)
     width, is_disc, round_misfit = best_round(spectrum, side / 4)
+    simple = round_psf(torch.where(is_disc, width, _CAUTION * width), is_disc, side // 2)
     psfs = free if guess is None else torch.cat([free, taps.framed(guess, side)], 1)
     misfits, (gains, turned) = spectrum.misfit_of(psfs), phase_gains(image, psfs)
     # A path's phase is also known by doing better than its mirror image's.
     cost, best = (misfits - gains + turned / 2).min(1, keepdim=True)
     misfit, gain = misfits.gather(1, best)[:, 0], gains.gather(1, best)[:, 0]
-    is_free = (cost[:, 0] < round_misfit - _FREEDOM) & (gain > _CONTRADICTION)
-    psf = psfs.take_along_dim(best[..., None, None], 1)
-    psf = torch.where(each(is_free), psf, round_psf(width, is_disc, side // 2))
+    round_cost = round_misfit - phase_gains(image, simple)[0][:, 0]
+    is_free = (cost[:, 0] < round_cost - _FREEDOM) & (gain > _CONTRADICTION)
+    psf = torch.where(each(is_free), psfs.take_along_dim(best[..., None, None], 1), simple)
 
     verdict = torch.full_like(width, Verdict.FOUND, dtype=torch.long)
     is_sharp = width < _SHARP_WIDTH
