@@ -17,6 +17,7 @@ from benchmarks.speed.gpu_counts import CASES, SCANNERS, count, count_projection
 from ddir_torch.batch import Deblurring, Tomography, reconstruct_files
 from ddir_torch.batch.memory import BYTES_PER_VALUE
 from ddir_torch.kernels import precision
+from ddir_torch.operators import allowance
 from ddir_torch.solver import loop
 
 SIDE = 24
@@ -179,7 +180,7 @@ def test_between_polls_nothing_passes_between_host_and_device(operator, method, 
     assert (counts.synchronisations, counts.uploads) == (0, 0)
 
 
-@pytest.mark.parametrize(("method", "interval"), [("ddir", 16), ("exact", 16), ("default", 4)])
+@pytest.mark.parametrize(("method", "interval"), [("ddir", 16), ("exact", 16), ("default", 2)])
 def test_the_host_polls_only_now_and_then(method, interval):
     data, delta = measure(GAUSSIAN, 2)
 
@@ -193,8 +194,8 @@ def test_the_host_polls_only_now_and_then(method, interval):
 
 @pytest.mark.parametrize("name", CASES)
 def test_launches_and_traffic_of_a_step_stay_within_their_limits(name):
-    case = CASES[name]
-    one, three = (count(case, torch.rand(1, 1, 64, 64).cumsum(2) / 32, n) for n in (1, 3))
+    case, scene = CASES[name], torch.rand(1, 1, 64, 64).cumsum(2) / 32
+    one, three = (count(case, scene, n).step for n in (1, 3))
     assert one.launches == three.launches, "the batch must be vectorised"
     assert 0 < three.launches <= case.most_launches
     assert 0 < three.bytes <= case.most_bytes
@@ -224,6 +225,28 @@ def test_results_do_not_depend_on_the_polling_interval(method, interval, monkeyp
     assert len(runs[0][0].iterations.unique()) > 1
     assert_same(runs[0][0], runs[1][0], rtol=0, atol=0)
     torch.testing.assert_close(runs[0][1], runs[1][1], rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("spare", [1, -2])
+def test_a_search_follows_its_need_and_is_repeated_if_cut_short(spare, monkeypatch):
+    blur, polls, poll = OPERATORS["open shake"], [], allowance.Allowance.poll
+    data, delta = (x.double() for x in measure(blur, 2))
+    options = {"delta": delta, "iterations": 4, "denoiser": ddir.Median()}
+    expected = ddir.reconstruct(blur, data, **options)
+
+    def watched(self, integers):
+        answer = poll(self, integers)
+        polls.append((answer is None, self.iterations))
+        return answer
+
+    monkeypatch.setattr(allowance, "_SPARE", spare)
+    monkeypatch.setattr(allowance.Allowance, "poll", watched)
+    with pretend_gpu():
+        result = ddir.reconstruct(blur, data.to(CUDA), **options)
+    were_cut_short, allowed = zip(*polls, strict=True)
+    assert any(were_cut_short) == (spare < 0)
+    assert allowed[-1] < 20  # the search's own limit
+    assert_same(result, expected, rtol=0, atol=1e-9)
 
 
 BACKENDS = torch.backends

@@ -3,13 +3,11 @@
 import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
-from unittest import mock
 
 import torch
 from torch import Tensor
 
 import ddir_torch as ddir
-from ddir_torch.solver.loop import Loop
 
 from ..pretend_gpu import CUDA, Counts, pretend_gpu
 from .timing import SIGMA, Setup, measured, table
@@ -23,6 +21,14 @@ class Case(NamedTuple):
     options: dict[str, Any]
     most_launches: float  # the limits that the tests hold it to
     most_bytes: float
+
+
+class Run(NamedTuple):
+    """Bytes are for each pixel of the data."""
+
+    step: Counts
+    steps: int
+    set_up: Counts
 
 
 CASES = {
@@ -45,17 +51,22 @@ SCANNERS = {
 
 def per_step(setup: Setup) -> str:
     scene, rows = setup.photographs(1, setup.size(512)).cpu(), []
+    columns = "launches", "bytes a pixel", "waits"
     for name, case in CASES.items():
-        counts = count(case, scene, 2)
-        waits = counts.synchronisations + counts.uploads
-        rows.append((name, f"{counts.launches:.1f}", f"{counts.bytes:.0f}", f"{waits:.2g}"))
+        step, steps, set_up = count(case, scene, 2)
+        rows.append((name, *_cells(step), steps, *_cells(set_up)))
     return table(
         "What a step asks of a GPU",
-        ("method", "launches", "bytes a pixel", "waits"),
+        ("method", *columns, "steps", *(f"set-up: {column}" for column in columns)),
         rows,
         f"Counts, not timings, on 2 × {scene.shape[-1]}² with 1% noise: a whole run, less its "
         "set-up, divided by its steps. The loop's own work is included.",
     )
+
+
+def _cells(counts: Counts) -> tuple[str, ...]:
+    waits = counts.synchronisations + counts.uploads
+    return f"{counts.launches:.0f}", f"{counts.bytes:.0f}", f"{round(waits, 2):g}"
 
 
 def per_projection(setup: Setup) -> str:
@@ -80,14 +91,14 @@ def count_projections(scanner: Any) -> list[Counts]:
     return found
 
 
-def count(case: Case, scene: Tensor, copies: int) -> Counts:
-    """For each step of a run, and with the bytes for each pixel of the data."""
+def count(case: Case, scene: Tensor, copies: int) -> Run:
     data = measured(case.blur, scene, 0.01)[0].repeat(copies, 1, 1, 1)
     options = {name: value for name, value in case.options.items() if name != "max_iterations"}
     with pretend_gpu() as before:
         ddir.reconstruct(case.blur, data.to(CUDA), max_iterations=0, **options)
-    counted = mock.patch.object(Loop, "_step", autospec=True, side_effect=Loop._step)
-    with pretend_gpu() as whole, counted as step:
-        ddir.reconstruct(case.blur, data.to(CUDA), **case.options)
-    each = {name: (n - vars(before)[name]) / step.call_count for name, n in vars(whole).items()}
-    return Counts(**each | {"bytes": each["bytes"] / data.numel()})
+    with pretend_gpu() as whole:
+        result = ddir.reconstruct(case.blur, data.to(CUDA), **case.options)
+    steps = int(result.iterations.max())  # so steps that were idle or repeated count as waste
+    before.bytes, whole.bytes = before.bytes / data.numel(), whole.bytes / data.numel()
+    each = {name: (n - vars(before)[name]) / steps for name, n in vars(whole).items()}
+    return Run(Counts(**each), steps, before)

@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..kernels.vectors import difference, each
+from ..kernels.elementwise import Samples, Scalars, elementwise
+from ..kernels.vectors import difference
 from .schedule import LEARNED, Schedule
 
 
@@ -46,11 +46,9 @@ class Prior(ABC):
         self, images: Tensor, sigma: Tensor, scale: Scale, warm_start: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The default method's call. As it stands, `denoise` sees values from about 0 to 1."""
-        darkest, span = each(scale.darkest, images), each(scale.span, images)
-        denoised, warm_start = self.denoise(
-            (images - darkest) / span, sigma / scale.span, warm_start
-        )
-        return torch.addcmul(darkest, denoised, span), warm_start
+        images, sigma = _to_unit_range(images, sigma, scale.darkest, scale.span)
+        denoised, warm_start = self.denoise(images, sigma, warm_start)
+        return _from_unit_range(denoised, scale.darkest, scale.span), warm_start
 
     def _for_volumes(self, voxel_size: tuple[float, float, float] | None) -> "Prior":
         """Its form for problems (C, D, H, W)."""
@@ -62,3 +60,15 @@ class Prior(ABC):
         """u − D(u), its squared norm, and the next warm start."""
         denoised, warm_start = self.denoise(images, sigma, warm_start)
         return *difference(images, denoised), warm_start
+
+
+@elementwise
+def _to_unit_range(
+    images: Samples, sigma: Scalars, darkest: Scalars, span: Scalars
+) -> tuple[Samples, Scalars]:
+    return (images - darkest) / span, sigma / span
+
+
+@elementwise
+def _from_unit_range(images: Samples, darkest: Scalars, span: Scalars) -> Samples:
+    return darkest + images * span

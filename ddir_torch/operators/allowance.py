@@ -1,4 +1,4 @@
-"""How many iterations a search launches on a GPU, which cannot be asked whether it is done.
+"""How many iterations a search launches on a GPU, where a step may not ask whether it is done.
 
 A search notes on the device how many it wanted. The loop reads that with its next poll, allows
 about as many from then on, and repeats its steps if a search was cut short.
@@ -19,6 +19,7 @@ _current: ContextVar["Allowance | None"] = ContextVar("allowance", default=None)
 class Allowance:
     def __init__(self) -> None:
         self.iterations: int | None = None  # or else each search's own limit
+        self.may_ask = True  # before the first poll, which comes before the first step
         self._wanted: list[Tensor] = []
 
     @staticmethod
@@ -33,18 +34,22 @@ class Allowance:
         finally:
             _current.reset(token)
 
+    def ration(self, limit: int) -> int:
+        return min(self.iterations or limit, limit)
+
     def note(self, wanted: Tensor) -> None:
         """The iterations that each problem of a search took, and one more if it was cut short."""
         self._wanted.append(wanted)
 
     def poll(self, integers: Tensor) -> list[int] | None:
         """Read `integers`, and the notes in the same transfer. None if a search was cut short."""
+        self.may_ask = False
         if not self._wanted:
             return integers.tolist()
         values, count = torch.cat([integers, *self._wanted]).tolist(), len(integers)
         wanted, self._wanted = max(values[count:]), []
         if self.iterations is not None and wanted > self.iterations:
-            self.iterations = None
+            self.iterations *= 2
             return None
-        self.iterations = wanted + _SPARE
+        self.iterations = max(wanted + _SPARE, 1)
         return values[:count]

@@ -6,14 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..kernels.elementwise import Counts, Flags, Samples, Scalars, Sums, elementwise
 from ..kernels.vectors import descend, dot, ratio, squared_norm
+from .allowance import Allowance
 from .autograd_products import Map
 from .preconditioner import Preconditioner
 
 # Picked on crops of training photographs and on random shapes.
 _PLAIN_LIMITS, _PRECONDITIONED_LIMITS = (30, 1e-3), (20, 5e-3)
 _SURER = 6  # the factor on that share where the preconditioner is exact but for the data's edge
-_STEPS_BETWEEN_RESTARTS = 6  # longer runs amplify rounding, which spoils their gradients
+_STEPS_BETWEEN_RESTARTS = 4  # longer runs amplify rounding, which spoils their gradients
+_LEAST_NEW = 1e-4  # of a direction's curvature; if conjugation leaves less, it leaves rounding
 
 
 @dataclass(frozen=True)
@@ -53,13 +56,10 @@ class Fit(NamedTuple):
     warm_start: Tensor | None = None
 
 
-class _Vectors(NamedTuple):
-    """A direction and its G, or an iterate's offset from the anchor and its residual."""
-
-    image: Tensor
-    data: Tensor
+class _Direction(NamedTuple):
+    unknowns: Tensor  # of the image, or of the multiplier
+    data: Tensor  # what it adds to the residual
     weighed: Tensor  # W·data
-    multiplier: Tensor | None  # Gᵀ of it is the image
 
 
 def conjugate_gradients(
@@ -76,64 +76,126 @@ def conjugate_gradients(
     The search then never moves what the data cannot see. Its directions are not conjugate by
     themselves, so each is made so to the one before (Notay's flexible conjugate gradients).
 
-    Each problem stops by itself. A GPU is not asked whether all have, and steps on, masked.
+    Each problem stops by itself. Within a method's step, a GPU is not asked whether all have. It
+    goes on, masked, as far as its `Allowance` reaches.
     """
-    damping, weigh = task.damping, task.weigh or (lambda r: r)
+    damping, weigh, is_dual = task.damping, task.weigh or _same, multiplier is not None
     most_steps, progress = task.limits or (_PRECONDITIONED_LIMITS if near else _PLAIN_LIMITS)
     enough = progress * task.tolerance
-    if multiplier is not None and task.weigh is None:
+    if is_dual and task.weigh is None:
         enough = _SURER * enough
-    elif multiplier is not None and task.is_unweighted is not None:
+    elif is_dual and task.is_unweighted is not None:
         enough = torch.where(task.is_unweighted, _SURER * enough, enough)
     restarts = torch.is_grad_enabled() and task.limits is None
-    solve = near.inverse(damping, task.gain) if near else lambda x: x
-    here = _Vectors(task.start - task.anchor, residual, weigh(residual), multiplier)
-    going, last = torch.ones_like(damping, dtype=torch.bool), None
-    size = curvature = length = gained = damping
-    for step in range(most_steps):
-        if here.multiplier is not None:
-            uphill = descend(here.weighed, -damping, here.multiplier)
-        elif last is None:
-            uphill = descend(pull(here.weighed), -damping, here.image)
-        else:  # by recurrence, so that it falls below its own rounding and the search ends
-            uphill = descend(uphill, length, pull(last.weighed), length * damping, last.image)
-        size, previous = squared_norm(uphill), size
-        if last:  # the next gain is foreseen from the gradient's fall
-            going = going & (gained * size > enough * previous)
-            if _is_known_done(going):
-                break
+    allowance = Allowance.current()
+    steps = allowance.ration(most_steps) if allowance else most_steps
+    is_one_off = task.limits is not None or (allowance is not None and allowance.may_ask)
+    may_ask = (damping.is_cpu or is_one_off) and not torch.compiler.is_compiling()
+    solve = near.inverse(damping, task.gain) if near else _same
+    # The multiplier's gradient is taken before Gᵀ, and its directions pass through Gᵀ instead.
+    to_unknowns, to_image = (_same, pull) if is_dual else (pull, _same)
+
+    unknowns = task.start - task.anchor if multiplier is None else multiplier
+    uphill = descend(to_unknowns(weigh(residual)), -damping, unknowns)
+    size, last, curvature = squared_norm(uphill), None, damping
+    going = torch.ones_like(damping, dtype=torch.bool)
+    taken = torch.zeros_like(damping, dtype=torch.long)
+    for step in range(steps):
         scaled = solve(uphill)
-        image, source = (scaled, None) if multiplier is None else (pull(scaled), scaled)
-        pushed = push(image)
-        new = _Vectors(image, pushed, weigh(pushed), source)
-        if last and not (restarts and step % _STEPS_BETWEEN_RESTARTS == 0):
-            new = _moved(new, ratio(_inner(new, last, damping), curvature), last)
-        curvature = _inner(new, new, damping)
-        slope = dot(uphill, new.image) if multiplier is None else _inner(here, new, damping)
-        length = going * ratio(slope, curvature)
-        here, last, gained = _moved(here, length, new), new, length * slope
-        going = going & (gained > enough)
-        if _is_known_done(going):
+        pushed = push(to_image(scaled))
+        new = _Direction(scaled, pushed, weigh(pushed))
+        if last is None or (restarts and step % _STEPS_BETWEEN_RESTARTS == 0):
+            last, curvature = new, torch.zeros_like(damping)
+        products = _inner_products(new, last, uphill, damping, is_dual)
+        share, length, curvature, gained, going, taken = _line_search(
+            *products, curvature, enough, going, taken
+        )
+        unknowns, along = _conjugate_move(unknowns, scaled, last.unknowns, share, length)
+        residual, pushed = _conjugate_move(residual, pushed, last.data, share, length)
+        weighed = descend(new.weighed, share, last.weighed) if task.weigh else pushed
+        last = _Direction(along, pushed, weighed)
+        if step + 1 == most_steps or (may_ask and not going.any()):
             break
-    misfit = dot(here.data, here.weighed).clamp(min=0)
-    return Fit(
-        task.anchor + here.image, misfit, here.image if multiplier is None else here.multiplier
-    )
+        # By recurrence, so that it falls below its own rounding and the search ends.
+        uphill, smaller = _next_gradient(uphill, length, to_unknowns(weighed), damping, along)
+        going, size = _foresees_gain(gained, smaller, size, enough, going), smaller
+        if may_ask and not going.any():
+            break
+    if allowance:
+        allowance.note(taken + going if steps < most_steps else taken)
+    origin, offset = task.anchor, unknowns
+    if multiplier is not None:
+        origin, offset = task.start, pull(unknowns - multiplier)
+    return Fit(origin + offset, dot(residual, weigh(residual)).clamp(min=0), unknowns)
 
 
-def _inner(a: _Vectors, b: _Vectors, damping: Tensor) -> Tensor:
-    return dot(a.weighed, b.data) + damping * dot(a.image, b.image)
+def _same(x: Tensor) -> Tensor:
+    return x
 
 
-def _moved(x: _Vectors, length: Tensor, along: _Vectors) -> _Vectors:
-    """x − length·along."""
-    data = descend(x.data, length, along.data)
-    weighed = data if x.weighed is x.data else descend(x.weighed, length, along.weighed)
-    multiplier = None
-    if x.multiplier is not None and along.multiplier is not None:
-        multiplier = descend(x.multiplier, length, along.multiplier)
-    return _Vectors(descend(x.image, length, along.image), data, weighed, multiplier)
+def _inner_products(
+    new: _Direction, last: _Direction, uphill: Tensor, damping: Tensor, is_dual: bool
+) -> tuple[Tensor, ...]:
+    """The curvatures of `new` with itself and with `last`, and the slopes along both."""
+    if is_dual:  # ⟨Gᵀa, Gᵀb⟩ = ⟨a, GGᵀb⟩, so no image is needed
+        return _search_products(new.unknowns, new.weighed, damping, uphill, new.data, last.data)
+    step = new.unknowns
+    own, mixed, *slopes = _search_products(step, None, damping, uphill, step, last.unknowns)
+    return own + dot(new.weighed, new.data), mixed + dot(new.weighed, last.data), *slopes
 
 
-def _is_known_done(going: Tensor) -> bool:
-    return going.is_cpu and not torch.compiler.is_compiling() and not going.any()
+@elementwise
+def _search_products(
+    step: Samples,
+    weighed: Samples | None,
+    damping: Scalars,
+    uphill: Samples,
+    new: Samples,
+    last: Samples,
+) -> tuple[Sums, Sums, Sums, Sums]:
+    bent = damping * step if weighed is None else damping * step + weighed
+    return bent * new, bent * last, uphill * new, uphill * last
+
+
+@elementwise
+def _line_search(
+    own: Scalars,
+    mixed: Scalars,
+    slope: Scalars,
+    last_slope: Scalars,
+    last_curvature: Scalars,
+    enough: Scalars,
+    going: Flags,
+    taken: Counts,
+) -> tuple[Scalars, Scalars, Scalars, Scalars, Flags, Counts]:
+    """The share of the last direction to take out, and the exact step along what is left."""
+    share = ratio(mixed, last_curvature)
+    share = torch.where(going & (own - share * mixed > _LEAST_NEW * own), share, 0)
+    curvature, slope = own - share * mixed, slope - share * last_slope
+    length = torch.where(going, ratio(slope, curvature), 0)
+    gained = length * slope
+    return share, length, curvature, gained, going & (gained > enough), taken + going
+
+
+@elementwise
+def _conjugate_move(
+    x: Samples, new: Samples, last: Samples, share: Scalars, length: Scalars
+) -> tuple[Samples, Samples]:
+    along = new - share * last
+    return x - length * along, along
+
+
+@elementwise
+def _next_gradient(
+    uphill: Samples, length: Scalars, pulled: Samples, damping: Scalars, along: Samples
+) -> tuple[Samples, Sums]:
+    uphill = uphill - length * (pulled + damping * along)
+    return uphill, uphill * uphill
+
+
+@elementwise
+def _foresees_gain(
+    gained: Scalars, size: Scalars, last_size: Scalars, enough: Scalars, going: Flags
+) -> Flags:
+    """The next gain is foreseen from the fall of the gradient's squared norm."""
+    return going & (gained * size > enough * last_size)

@@ -14,7 +14,17 @@ from ..denoisers.schedule import Schedule
 from ..fidelity.base import DataFidelity
 from ..fidelity.default import default_fidelity
 from ..fidelity.measurement import Measurement
-from ..kernels.vectors import difference, dot, each, ratio, root, squared_distance, squared_norm
+from ..kernels.elementwise import Counts, Flags, Scalars, elementwise
+from ..kernels.vectors import (
+    descend,
+    difference,
+    dot,
+    each,
+    ratio,
+    root,
+    squared_distance,
+    squared_norm,
+)
 from ..operators.base import Operator
 from .guided_lucy import GuidedLucy, blurred_photons
 from .method import Method, State
@@ -71,7 +81,7 @@ class PreconditionedDDIR(Method):
     contrast: float | None = field(default=None, repr=False)
 
     max_iterations: ClassVar[int] = 60
-    _steps_between_gpu_polls: ClassVar[int] = 4
+    _steps_between_gpu_polls: ClassVar[int] = 2
     _lam_is_sigma: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -89,7 +99,8 @@ class PreconditionedDDIR(Method):
         guess, misfit = _rescaled(problem, problem.project(image))
         std_per_norm = ratio(problem.noise_std, problem.delta, _pixels(data) ** -0.5)
         noise, gain = _noise(problem.noise_std, std_per_norm, misfit), _mean_gain(problem, guess)
-        alpha = self._damping(schedule, noise, schedule.first * self._contrast(guess), gain)
+        sigma = schedule.first * self._contrast(guess)
+        alpha = _damping(self._sharpened(schedule), noise, sigma, gain)
         u, misfit, search = problem.data_step(guess, guess, alpha, gain)
 
         contrast = self._contrast(u)
@@ -104,32 +115,26 @@ class PreconditionedDDIR(Method):
 
     def step(self, problem: Problem, state: State, k: int) -> State:
         memory, schedule, u = state.memory, problem.prior.schedule, state.image
-        noisy = torch.addcmul(u, each(memory.dual_scale, u), memory.removed)
+        noisy = descend(u, -memory.dual_scale, memory.removed)
         scale = Scale(memory.contrast, memory.darkest, memory.span)
         z, warm_start = problem.prior.regularize(noisy, state.lam, scale, state.warm_start)
         z = problem.project(z)
         removed, removed_squared = difference(noisy, z)
 
-        noise = _noise(problem.noise_std, memory.std_per_norm, state.misfit)
-        last, rate = schedule.descent(noise / memory.gain.sqrt() / memory.contrast)
-        last = last * memory.contrast
-        sigma = last.clamp(rate * state.lam, state.lam)
-        overload = root(removed_squared / _pixels(z)) / state.lam / schedule.easy_removal
-        alpha = (
-            self._damping(schedule, noise, sigma, memory.gain)
-            * overload.clamp(1, _MOST_OVERLOAD) ** 3
+        noise = state.misfit, problem.noise_std, memory.std_per_norm
+        fixed = memory.gain, memory.contrast, *self._sharpened(schedule)
+        sigma, alpha, dual_scale, steps = _next_strengths(
+            state.lam, memory.steps_at_last_sigma, removed_squared, _pixels(z), *noise, *fixed
         )
-        dual_scale = schedule.dual_share * (sigma / state.lam) ** 2
-
-        anchor = torch.addcmul(z, each(dual_scale, z), removed, value=-1)
+        anchor = descend(z, dual_scale, removed)
         u, misfit, search = problem.data_step(z, anchor, alpha, memory.gain, memory.search)
 
-        steps = memory.steps_at_last_sigma + (sigma <= _NEARLY_LAST * last)
-        new = State(u, state.residual, misfit, alpha, sigma, warm_start)
         tau = _TAU * 2 ** max(-self.sharpness, 0)  # a smoother image fits the data less closely
         is_explained = problem.is_explained((misfit - memory.rounding).clamp(min=0), tau)
-        status = _stopping_rule(schedule, state, new, steps, is_explained)
-        return new._replace(memory=Memory(search, removed, dual_scale, steps, status, *memory[5:]))
+        change = squared_distance(u, state.image), _pixels(u), schedule.settled_change
+        status = _stopping_rule(misfit, state.misfit, is_explained, sigma, steps, *change)
+        memory = Memory(search, removed, dual_scale, steps, status, *memory[5:])
+        return State(u, state.residual, misfit, alpha, sigma, warm_start, memory)
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return state.memory.status
@@ -142,9 +147,8 @@ class PreconditionedDDIR(Method):
         shares = (GuidedLucy(self.sharpness), index[is_suited]), (self, index[~is_suited])
         return [share for share in shares if len(share[1])]
 
-    def _damping(self, schedule: Schedule, noise: Tensor, sigma: Tensor, gain: Tensor) -> Tensor:
-        alpha = schedule.weight * _SHARPNESS_BASE**-self.sharpness * (noise / sigma) ** 2
-        return alpha.clamp(_DAMPING_RANGE[0] * gain, _DAMPING_RANGE[1] * gain)
+    def _sharpened(self, schedule: Schedule) -> Schedule:
+        return schedule._replace(weight=schedule.weight * _SHARPNESS_BASE**-self.sharpness)
 
     def _contrast(self, images: Tensor) -> Tensor:
         """Never 0."""
@@ -156,14 +160,58 @@ class PreconditionedDDIR(Method):
         return contrast.masked_fill(contrast == 0, 1)
 
 
+@elementwise
+def _next_strengths(
+    sigma: Scalars,
+    steps_at_last_sigma: Counts,
+    removed_squared: Scalars,
+    pixels: float,
+    misfit: Scalars,
+    noise_std: Scalars,
+    std_per_norm: Scalars,
+    gain: Scalars,
+    contrast: Scalars,
+    first: float,
+    last: float,
+    clean_rate: float,
+    noisy_rate: float,
+    settled_change: float,
+    easy_removal: float,
+    weight: float,
+    dual_share: float,
+) -> tuple[Scalars, Scalars, Scalars, Counts]:
+    """σ', α, the dual variable's scale, and the count. The last arguments are a `Schedule`."""
+    schedule = Schedule(first, last, clean_rate, noisy_rate, settled_change, easy_removal, weight)
+    noise = _noise(noise_std, std_per_norm, misfit)
+    least, rate = schedule.descent(noise / gain.sqrt() / contrast)
+    least = least * contrast
+    lower = least.clamp(rate * sigma, sigma)
+    overload = root(removed_squared / pixels) / sigma / easy_removal
+    alpha = _damping(schedule, noise, lower, gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
+    steps = steps_at_last_sigma + (lower <= _NEARLY_LAST * least)
+    return lower, alpha, dual_share * (lower / sigma) ** 2, steps
+
+
+def _damping(schedule: Schedule, noise: Tensor, sigma: Tensor, gain: Tensor) -> Tensor:
+    alpha = schedule.weight * (noise / sigma) ** 2
+    return alpha.clamp(_DAMPING_RANGE[0] * gain, _DAMPING_RANGE[1] * gain)
+
+
+@elementwise
 def _stopping_rule(
-    schedule: Schedule, old: State, new: State, steps_at_last_sigma: Tensor, is_explained: Tensor
-) -> Tensor:
-    change = (squared_distance(new.image, old.image) / _pixels(new.image)).sqrt()
-    patience = 1 + steps_at_last_sigma / _PATIENCE
-    settled = (steps_at_last_sigma > 1) & (change <= schedule.settled_change * patience * new.lam)
-    status = torch.where(new.misfit > _LEAST_PROGRESS * old.misfit, int(Status.STALLED), RUNNING)
-    status = status.masked_fill(is_explained, Status.NOISE_LEVEL_REACHED)
+    misfit: Scalars,
+    last_misfit: Scalars,
+    is_explained: Flags,
+    sigma: Scalars,
+    steps_at_last_sigma: Counts,
+    change_squared: Scalars,
+    pixels: float,
+    settled_change: float,
+) -> Counts:
+    allowed = settled_change * (1 + steps_at_last_sigma / _PATIENCE) * sigma
+    settled = (steps_at_last_sigma > 1) & ((change_squared / pixels).sqrt() <= allowed)
+    status = torch.where(misfit > _LEAST_PROGRESS * last_misfit, int(Status.STALLED), RUNNING)
+    status = status.masked_fill(is_explained, int(Status.NOISE_LEVEL_REACHED))
     return torch.where(settled, status, RUNNING)
 
 
