@@ -10,6 +10,7 @@ and each run gives the same bits.
 
 from collections.abc import Sequence
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -37,6 +38,8 @@ def _to_images(x: Tensor, angles: Tensor, scan: Scan, is_transpose: bool) -> Ten
     out = x.new_empty(len(x), *scan.image_shape())
     programs = len(x) * (scan.slices or 1) * tiles(*scan.shape, _ROWS, _COLUMNS)
     blocks = {"ROWS": _ROWS, "COLUMNS": _COLUMNS, "VIEWS": _VIEWS}
+    if not torch.version.hip:  # left to itself, NVIDIA's assembler spills a cone's registers
+        blocks["maxnreg"] = 128
     start(_sum_views, programs, x, out, angles, scan, TRANSPOSE=is_transpose, **blocks)
     return out
 
