@@ -51,7 +51,8 @@ def write_inputs() -> None:
 
 
 if "--without-compiler" in sys.argv:
-    os.environ |= {"PATH": str(Path(shutil.which("ddir")).parent), "XDG_CACHE_HOME": str(Path.cwd())}
+    os.environ["PATH"] = str(Path(shutil.which("ddir")).parent)
+    os.environ["XDG_CACHE_HOME"] = str(Path.cwd())
     os.environ.pop("CXX", None)
 assert not Path(ddir_torch.__file__).is_relative_to(Path(__file__).parents[1] / "ddir_torch")
 assert files("ddir_torch").joinpath("py.typed").is_file()

@@ -1,5 +1,6 @@
 """What the differences between neighbouring samples say about the noise, by level of brightness."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ _SAMPLES_ALIKE = 25  # neighbouring differences overlap, so it takes this many t
 _MOST_SAMPLES = 2**17  # of a problem; more would not sharpen the estimate
 _IGNORED = 1e20  # the variance of a sample that has weight 0
 _TRIM, _TRIMMED_VARIANCE = 2.5, 0.9113  # a standard normal variable cut off there has this variance
+_LEAST_SQUARE = 1e-14  # float32's rounding
+_BINS_PER_OCTAVE, _BINS = 4, 256
 _LEAST_RELATIVE_VARIANCE = 0.05
 _DARK_SHARE = 0.7  # of the mean variance; if the darkest level has more, weighting gains nothing
 
@@ -38,10 +41,13 @@ def read_differences(data: Tensor, variances: Tensor) -> Differences:
     darkest, brightest = shades.aminmax(dim=1)
     places = place(shades, darkest, brightest)
 
-    def read(orders: tuple[int, int], zoom: int = 1) -> tuple[Tensor, Tensor]:
+    @functools.cache
+    def squares(orders: tuple[int, int]) -> Tensor:
         down, across = (difference_taps(order, data) for order in orders)
-        squares = filtered_squares(data, variances, down, across).flatten(1)[:, ::stride]
-        return _trimmed_variances(squares, (zoom * places).long().clamp(0, LEVELS - 1))
+        return filtered_squares(data, variances, down, across).flatten(1)[:, ::stride]
+
+    def read(orders: tuple[int, int], zoom: int = 1) -> tuple[Tensor, Tensor]:
+        return _trimmed_variances(squares(orders), (zoom * places).long().clamp(0, LEVELS - 1))
 
     by_level, sizes = read((4, 4))
     share = (sizes.sum(1) * stride / max(data[0, :, 2:-2, 2:-2].numel(), 1)).clamp(max=1)
@@ -99,7 +105,7 @@ def filtered_squares(data: Tensor, variances: Tensor, down: Tensor, across: Tens
 
     gain = filtered(variances.clamp(max=_IGNORED), 2)
     squares = filtered(data, 1).square() / gain
-    squares = squares * ((gain < _IGNORED**0.75) & (squares > 1e-14))
+    squares = squares * ((gain < _IGNORED**0.75) & (squares > _LEAST_SQUARE))
     return functional.pad(
         squares, [(len(t) - 1 + end) // 2 for t in (across, down) for end in (0, 1)]
     )
@@ -107,16 +113,24 @@ def filtered_squares(data: Tensor, variances: Tensor, down: Tensor, across: Tens
 
 def _trimmed_variances(squares: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
     """The variance in each group of samples (N, samples), edges left out, and the group's size."""
+    octaves = (squares.clamp(min=_LEAST_SQUARE / 4) / _LEAST_SQUARE).log2()
+    bins = (octaves * _BINS_PER_OCTAVE).clamp(-1, _BINS - 2).add(1).long() + groups * _BINS
 
-    def total(values: Tensor) -> Tensor:
-        return values.new_zeros(len(values), LEVELS).scatter_add_(1, groups, values)
+    def cumulated(values: Tensor) -> Tensor:
+        """Over each group's histogram, whose first bin holds the squares that say nothing."""
+        sums = values.new_zeros(len(values), LEVELS * _BINS).scatter_add_(1, bins, values)
+        sums = sums.view(-1, LEVELS, _BINS)
+        return functional.pad(sums[..., 1:].cumsum(2), (1, 0))
 
-    sizes = total((squares > 0).to(squares.dtype))
-    variances = ratio(total(squares), sizes)
+    counts, sums = cumulated(squares.sign()), cumulated(squares)
+    variances = ratio(sums[..., -1:], counts[..., -1:])
     for _ in range(8):
-        kept = squares * (squares < _TRIM**2 * variances.gather(1, groups))
-        variances = ratio(total(kept), total(kept.sign())) / _TRIMMED_VARIANCE
-    return variances, sizes
+        edge = (_TRIM**2 * variances / _LEAST_SQUARE).log2() * _BINS_PER_OCTAVE
+        edge = edge.nan_to_num().clamp(0, _BINS - 2)
+        below, part = edge.long(), edge.frac()
+        kept = (t.gather(2, below).lerp(t.gather(2, below + 1), part) for t in (sums, counts))
+        variances = ratio(*kept) / _TRIMMED_VARIANCE
+    return variances[..., 0], counts[..., -1]
 
 
 def _fit_line(variances: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:

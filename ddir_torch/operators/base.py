@@ -73,12 +73,12 @@ class Operator(nn.Module):
     def solve_least_squares(self, task: LeastSquares) -> Fit:
         """By conjugate gradients, with G linearised at the start. Override it with a faster way."""
         near, start, multiplier = self._preconditioner(task.start), task.start, None
-        if near and near.is_dual and task.limits:
-            near = None  # it comes close quickly, but need not converge
-        elif near and near.is_dual and task.warm_start is None:
-            start, multiplier = task.anchor, torch.zeros_like(task.data)
-        elif near and near.is_dual:
+        if near and near.is_dual and (task.limits or task.data.is_complex()):
+            near = None  # it filters real data, and comes close quickly but need not converge
+        elif near and near.is_dual and task.warm_start is not None:
             start, multiplier = task.anchor + self.vjp(start, task.warm_start), task.warm_start
+        elif near and near.is_dual:
+            start, multiplier = task.anchor, torch.zeros_like(task.data)
         elif task.warm_start is not None:
             start = task.anchor + task.warm_start
         task, residual = replace(task, start=start), self(start) - task.data

@@ -133,6 +133,9 @@ def reconstruct(
         with torch.no_grad():
             final = Estimate(measurement.corrected(bound, images), outcome.image)
             reviewed = fidelity.review(measurement, final)
+        course = None
+        if recorder is not None:
+            course = recorder.history(outcome.iterations, batch, method._lam_is_sigma)
         result = Result(
             image=finish(outcome.image),
             iterations=outcome.iterations.view(batch),
@@ -140,7 +143,7 @@ def reconstruct(
             delta=problem.delta.reshape(batch),
             noise_std=problem.noise_std.reshape(batch).contiguous(),
             status=outcome.status.view(batch),
-            history=recorder and recorder.history(outcome.iterations, batch, method._lam_is_sigma),
+            history=course,
             fidelity=fidelity,
             faults={name: unflatten(at) for name, at in reviewed.faults.items() if at.any()},
             doubts={cause: at.reshape(batch) for cause, at in reviewed.doubts.items() if at.any()},

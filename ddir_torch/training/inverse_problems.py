@@ -44,7 +44,7 @@ class FilterOrMask(LinearOperator):
 
 def gaussian(side: int, draw: random.Random) -> Tensor:
     sigma = draw.uniform(0.7, 2.8)
-    return torch.exp(-2 * (math.pi * sigma) ** 2 * sum(f.square() for f in _frequencies(side)))
+    return torch.exp(-2 * (math.pi * sigma * torch.hypot(*_frequencies(side))) ** 2)
 
 
 def defocus(side: int, draw: random.Random) -> Tensor:
