@@ -8,11 +8,12 @@ if TYPE_CHECKING:
     from .blind import estimate_psf
     from .denoisers.median import Median
     from .denoisers.prior import Prior
+    from .denoisers.schedule import Schedule
     from .denoisers.tnrd import TNRD
     from .denoisers.total_variation import TotalVariation
     from .experiments import sweep
     from .fidelity.bad_pixels import BadPixels
-    from .fidelity.base import DataFidelity
+    from .fidelity.base import DataFidelity, Estimate
     from .fidelity.gaussian import GaussianNoise
     from .fidelity.measurement import Measurement
     from .fidelity.noise import estimate_noise
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from .operators.cone_beam import ConeBeam
     from .operators.downsample import Downsample
     from .operators.fourier import Fourier
+    from .operators.least_squares import Fit, LeastSquares
     from .operators.mask import Mask
     from .operators.radon import Radon
     from .operators.squared_magnitude import SquaredMagnitude
@@ -44,10 +46,11 @@ _EXPORTS = {
     "blind": ["estimate_psf"],
     "denoisers.median": ["Median"],
     "denoisers.prior": ["Prior"],
+    "denoisers.schedule": ["Schedule"],
     "denoisers.tnrd": ["TNRD"],
     "denoisers.total_variation": ["TotalVariation"],
     "fidelity.bad_pixels": ["BadPixels"],
-    "fidelity.base": ["DataFidelity"],
+    "fidelity.base": ["DataFidelity", "Estimate"],
     "fidelity.gaussian": ["GaussianNoise"],
     "fidelity.measurement": ["Measurement"],
     "fidelity.noise": ["estimate_noise"],
@@ -59,6 +62,7 @@ _EXPORTS = {
     "operators.cone_beam": ["ConeBeam"],
     "operators.downsample": ["Downsample"],
     "operators.fourier": ["Fourier"],
+    "operators.least_squares": ["Fit", "LeastSquares"],
     "operators.mask": ["Mask"],
     "operators.radon": ["Radon"],
     "operators.squared_magnitude": ["SquaredMagnitude"],
@@ -85,11 +89,14 @@ __all__ = [
     "DataFidelity",
     "Deblurring",
     "Downsample",
+    "Estimate",
     "ExactDataDDIR",
     "FileReport",
+    "Fit",
     "Fourier",
     "GaussianNoise",
     "History",
+    "LeastSquares",
     "LinearOperator",
     "Mask",
     "Measurement",
@@ -104,6 +111,7 @@ __all__ = [
     "Radon",
     "Reconstructor",
     "Result",
+    "Schedule",
     "SquaredMagnitude",
     "State",
     "Status",

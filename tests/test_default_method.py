@@ -72,12 +72,13 @@ def test_it_beats_the_papers_best_in_every_deblurring_cell():
     assert {row["status"] for row in rows} == {"noise level reached"}
 
 
-def test_it_beats_the_paper_on_phase_retrieval_by_3_db():
+def test_phase_retrieval_keeps_its_documented_scores():
+    documented = {0.01: 52.9, 0.001: 60.4}  # the paper has 18 and 24 dB
     experiment = paper.phase_ct(1)
-    rows = ddir.sweep(experiment.operator, experiment.images, experiment.levels, {"default": {}})
-    ours = {row["relative_noise"]: row["psnr"] for row in rows}
-    for (_, level, _), published in paper.published("phase_ct").items():
-        assert ours[level] > published["psnr"] + 3
+    rows = ddir.sweep(experiment.operator, experiment.images, list(documented), {"default": {}})
+    assert len(rows) == len(documented)
+    for row in rows:  # at these scores, a single pixel is worth a decibel
+        assert row["psnr"] > documented[row["relative_noise"]] - 2
 
 
 def test_sparse_view_ct_is_far_better_than_fbp_and_keeps_its_bounds():

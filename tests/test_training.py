@@ -1,9 +1,11 @@
+from random import Random
+
 import pytest
 import torch
 from skimage import data as samples
 
 import ddir_torch as ddir
-from ddir_torch.training import loop, train
+from ddir_torch.training import default_prior, loop, train
 from ddir_torch.training.shapes import draw_shapes
 
 SHORT = {"steps": 5, "stages": 1}
@@ -111,3 +113,16 @@ def test_shapes_are_seeded_piecewise_flat_pictures(seed):
     assert torch.equal(picture, again)
     assert 0 == picture.min() < picture.max() <= 1
     assert 0.5 < (picture.diff().abs() < 1e-6).float().mean() < 1
+
+
+def test_training_through_admm_lowers_its_loss(images, tmp_path):
+    def loss_of(tnrd):
+        prior = default_prior._Learning((tnrd.filters, tnrd.influence, tnrd.reaction))
+        with torch.no_grad():
+            return sum(default_prior._loss(prior, images, images, Random(n)) for n in (100, 101))
+
+    for name, steps in (("untrained", 0), ("trained", 8)):
+        default_prior.train(images, tmp_path / name, steps)
+    assert loss_of(ddir.TNRD.load(tmp_path / "trained")) < loss_of(
+        ddir.TNRD.load(tmp_path / "untrained")
+    )

@@ -11,6 +11,7 @@ PARTS = {
     "paper": parts.paper_cells,
     "set12": parts.set12,
     "bm3d": parts.bm3d_sample,
+    "deep": parts.deep_denoiser,
     "open": parts.open_boundary,
     "phase_ct": parts.phase_ct,
     "sparse_ct": parts.sparse_ct,
@@ -24,7 +25,7 @@ parser.add_argument(
     "--data",
     type=Path,
     default=os.environ.get("DDIR_DATA", "."),
-    help="the folder that holds images/, kernels/ and tnrd/; default $DDIR_DATA",
+    help="the folder that holds the public data; default $DDIR_DATA",
 )
 arguments = parser.parse_args()
 if unknown := set(arguments.parts) - set(PARTS):

@@ -18,6 +18,7 @@ from ddir_torch.diagnostics import estimate_contraction
 from ddir_torch.experiments import paper
 
 from . import rivals
+from .fdncnn import FDnCNN
 
 Row = dict[str, Any]
 DEFAULT, ESTIMATED, TV = "default", "default, δ estimated", "TV tuned on the truth"
@@ -84,6 +85,22 @@ def bm3d_sample(folder: Path) -> None:
         for name, level in (("Gaussian", 0.01), ("levin_1", 0.03))
         for row in ddir.sweep(ddir.Blur(kernels[name], "circular"), images, [level], methods)
     )
+
+
+def deep_denoiser(folder: Path) -> None:
+    """The middle of eight images, each with one of Levin's kernels, at 1% noise."""
+    network = FDnCNN(folder / "denoisers/FDnCNN_gray.mat")
+    methods = {
+        DEFAULT: {},
+        "default, with FDnCNN": {"denoiser": network},
+        "half-quadratic splitting with FDnCNN": rivals.half_quadratic_splitting(network),
+    }
+    images, shakes = _read_set(folder / "images/Set12"), list(_kernels(folder).values())[1:]
+    rows = []
+    for (name, image), psf in zip(images.items(), shakes, strict=False):
+        middle = {name: image[tuple(slice(n // 2 - 64, n // 2 + 64) for n in image.shape)]}
+        rows += ddir.sweep(ddir.Blur(psf, "circular"), middle, [0.01], methods)
+    _print_means(rows)
 
 
 def open_boundary(folder: Path) -> None:

@@ -100,6 +100,24 @@ def deepinv_dpir_bm3d(operator: ddir.Blur, data: Tensor, delta: Tensor) -> Tenso
     return torch.cat(images).view_as(data)
 
 
+def half_quadratic_splitting(denoiser: Callable[[Tensor, Tensor], Tensor]) -> Baseline:
+    """Eight steps with the constants of Zhang et al.'s DPIR, for a circular blur."""
+
+    def solve(operator: ddir.Blur, data: Tensor, delta: Tensor) -> Tensor:
+        image = flat = data.flatten(0, 1)
+        std = delta.view(-1, 1, 1, 1) / math.sqrt(flat[0].numel())
+        blur = transfer(operator.psf.to(flat), flat.shape[-2:])
+        target = blur.conj() * torch.fft.rfft2(flat)
+        for share in torch.linspace(0, 1, 8):
+            sigma = (49 / 255) ** (1 - share) * std**share
+            damping = 0.23 * (std / sigma) ** 2
+            fitted = (target + damping * torch.fft.rfft2(image)) / (blur.abs() ** 2 + damping)
+            image = denoiser(torch.fft.irfft2(fitted, flat.shape[-2:]), sigma)
+        return image.view_as(data)
+
+    return solve
+
+
 def _fft_step(blur: ddir.Blur, data: Tensor) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
     """Exact for a circular blur, and for a mirrored one on the mirrored image."""
     height, width = data.shape[-2:]

@@ -133,7 +133,8 @@ class Sum(DataFidelity):
                 measurement.corrected(operator, guess), measurement, guess
             )
             calibrated.append(part)
-        return Sum(calibrated), measurement
+        total = Sum(calibrated)
+        return total if total.parts else DataFidelity(), measurement
 
     def reweight(self, measurement: Measurement, estimate: Estimate) -> Measurement:
         for part in self.parts:

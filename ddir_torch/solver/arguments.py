@@ -1,6 +1,7 @@
 """Turn a caller's arguments into a flat batch of problems, or say what is wrong with them."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +18,8 @@ from ..operators.selection import Selection, as_batch, flatten_batch
 from .problem import Bounds
 
 Level = float | Sequence[float] | Tensor | None
+
+_MOST_COLOURS = 4
 
 
 def checked_bounds(bounds: Bounds | None) -> Bounds | None:
@@ -35,6 +38,18 @@ def checked_order(operator: object, data: object) -> None:
         raise TypeError(
             f"the arguments are swapped: the operator ({type(data).__name__}) comes first, and "
             "then the data, as in reconstruct(operator, data)"
+        )
+
+
+def warn_of_channels_last(data: Tensor, operator: Operator) -> None:
+    if operator.spatial_ndim != 2 or operator.view_axis is not None or data.ndim < 3:
+        return
+    channels, height, width = data.shape[-3:]
+    if width in (3, 4) and min(channels, height) > _MOST_COLOURS:
+        warnings.warn(
+            f"data of shape {tuple(data.shape)} is taken for {channels} channels of {height}×"
+            f"{width}; if the colours are on its last axis, pass data.movedim(-1, -3)",
+            stacklevel=3,
         )
 
 

@@ -74,6 +74,7 @@ def reconstruct(
     model = as_operator(operator)
     ndim = model.spatial_ndim
     check_images("data", data, allow_complex=True, spatial_ndim=ndim)
+    arguments.warn_of_channels_last(data, model)
     if not data.numel():
         raise ValueError(f"data of shape {tuple(data.shape)} holds no problem")
     method = PreconditionedDDIR() if method is None else method
@@ -144,7 +145,7 @@ def reconstruct(
             noise_std=problem.noise_std.reshape(batch).contiguous(),
             status=outcome.status.view(batch),
             history=course,
-            fidelity=fidelity,
+            fidelity=Sum([]) if type(fidelity) is DataFidelity else fidelity,  # so results compare
             faults={name: unflatten(at) for name, at in reviewed.faults.items() if at.any()},
             doubts={cause: at.reshape(batch) for cause, at in reviewed.doubts.items() if at.any()},
         )
@@ -157,15 +158,21 @@ def _calibrated(
     fidelity: DataFidelity, operator: Operator, given: Measurement, guess: Tensor, needs_level: bool
 ) -> tuple[DataFidelity, Measurement]:
     """A noise level that the fidelity leaves open is that of white noise, if one is needed."""
-    fidelity, measurement = fidelity.calibrate(operator, given, guess)
-    is_plain = type(fidelity) is DataFidelity
-    fidelity = Sum([]) if is_plain else fidelity  # which equals its like, so results compare
+    try:
+        fidelity, measurement = fidelity.calibrate(operator, given, guess)
+    except RuntimeError as error:
+        if "size" in str(error):
+            error.add_note(
+                f"The batch has {len(guess)} problems. A result's fidelity holds an estimate for "
+                "each of its own, so it fits a batch of that size, or any if it had one problem."
+            )
+        raise
     if measurement.noise_std is not None:
         return fidelity, measurement
     if not needs_level:
         return fidelity, measurement.with_noise(guess.new_zeros(()))
     white, measurement = GaussianNoise().calibrate(operator, measurement, guess)
-    return (white if is_plain else fidelity), measurement
+    return (white if type(fidelity) is DataFidelity else fidelity), measurement
 
 
 def _limit(method: Method, max_iterations: int | None, iterations: int | None) -> int:
