@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from ..kernels.correlation import Correlation
 from ..kernels.vectors import each, ratio
 from ..operators.base import Operator
 from .base import DataFidelity
@@ -26,6 +26,7 @@ _VISIBLE_FLOOR, _HIGH_FREQUENCY = 0.7, 2.6  # white noise's share of the power b
 _GROSS_ERROR = 0.25  # of the data's deviation; noise and compression stay below it
 _LEAST_CHANGE = 0.08  # of the PSF's light; a search is no more exact than that
 _RIM = 7  # pixels over which the window fades about clipped samples
+_FEW_LOST = 1e-3  # of the samples; so few do not change the spectrum
 
 _RESHAPED = "the PSF's size or shape does not fit the data, so one that does was used; check it"
 _TURNED = "the PSF fits the data only when turned by 180°, as it then was; check its convention"
@@ -85,6 +86,7 @@ def _read(measurement: Measurement, psfs: Tensor, may_replace: bool) -> ModelErr
     gains = _gains(data, measurement.weights)
     spectrum, given = periodogram(data, gains, max(psfs.shape[2:])), psfs.mean(1)
     passed = spectrum.passed(torch.cat([psfs, likeliest_rivals(given)], 1))
+    passed = passed.expand(len(data), -1, -1)
     own = passed[:, :-2].mean(1, keepdim=True)
     # Four accounts of the data: white noise alone, an error too, or white noise and a rival PSF.
     fit = fit_spectrum(
@@ -108,10 +110,11 @@ def _read(measurement: Measurement, psfs: Tensor, may_replace: bool) -> ModelErr
     used = psfs.expand(len(data), -1, -1, -1).clone()
     for row in (evidence.amax(1) > _PSF_EVIDENCE).nonzero():  # one by one, to spare memory
         alone, own_fit = spectrum.select(row), SpectralFit(*(values[row][0] for values in fit))
-        if not is_symmetric[row]:
-            absent[row] = _is_absent(alone, own_fit.cost[:2].min())
-        elif may_change[row] and (better := _reshaped(alone, used[row, 0], own_fit, data[row])):
+        may_reshape = is_symmetric[row] and may_change[row]
+        if may_reshape and (better := _reshaped(alone, used[row, 0], own_fit, data[row])):
             used[row], variance[row], reshaped[row] = better[0][:, None], better[1].variance, True
+        else:
+            absent[row] = _is_absent(alone, own_fit.cost[:2].min())
     if (may_change & ~is_symmetric).any():
         noise = fit.variance[:, 1].sqrt()
         turned = may_change & ~is_symmetric & ~absent & is_turned(data, gains, given, noise)
@@ -160,11 +163,12 @@ def _gains(data: Tensor, weights: Tensor | None) -> Tensor | None:
     if (clipped := saturated(data)) is not None:
         is_lost |= clipped
     gains = None if weights is None else weights.sqrt()
-    if not is_lost.any():
+    is_many = is_lost.flatten(1).count_nonzero(1) > _FEW_LOST * data[0].numel()
+    if not is_many.any():
         return gains
-    near = is_lost.to(data.dtype)
-    for _ in range(2):
-        near = functional.avg_pool2d(near, (_RIM, 1), 1, (_RIM // 2, 0))
-        near = functional.avg_pool2d(near, (1, _RIM), 1, (0, _RIM // 2))
-    clear = (1 - 2 * near).clamp(min=0).square()
-    return clear if gains is None else gains * clear
+    ramp = _RIM - torch.arange(1 - _RIM, _RIM, device=data.device).abs().to(data)
+    ramp = (ramp / _RIM**2)[None, None]
+    near = Correlation((ramp, ramp), (_RIM - 1,) * 4)(is_lost[is_many].to(data.dtype))
+    gains = torch.ones_like(data) if gains is None else gains.contiguous()
+    gains[is_many] *= (1 - 2 * near).clamp(min=0).square()
+    return gains
