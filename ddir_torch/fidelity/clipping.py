@@ -71,6 +71,12 @@ def saturated(data: Tensor) -> Tensor | None:
     return (at_top & piled).view(data.shape) if piled.any() else None
 
 
+def overexposed(data: Tensor) -> Tensor | None:
+    """The samples at or just under a top where they pile up, or None if no problem has one."""
+    top = _top(data)
+    return None if top is None else data >= (1 - _SHOULDER) * each(top, data)
+
+
 def _top(data: Tensor) -> Tensor | None:
     """The largest value of each problem whose samples pile up at or just under it, else ∞."""
     if data.is_complex():

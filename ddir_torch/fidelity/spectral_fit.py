@@ -20,6 +20,7 @@ _STEPS = 8
 _LONGEST_STEP = 1.5
 _DAMPING = 3e-4
 _SCENE_SCATTER = 0.15  # the variance of log S about its model, in training photographs
+_USUAL_COST = 0.15  # of a fit to such a photograph
 _LEFT_OUT = -60.0  # the logarithm of a term that is not fitted
 
 _INF = float("inf")
@@ -50,6 +51,11 @@ class SpectralFit(NamedTuple):
 
     cost: Tensor
     variance: Tensor
+
+
+def evidence(cost: Tensor, lower: Tensor) -> Tensor:
+    """A fall in cost. It counts less where the fit stays poor, as for a small picture or a page."""
+    return (cost - lower) / (lower / _USUAL_COST).clamp(min=1)
 
 
 def fit_spectrum(
