@@ -15,6 +15,7 @@ from ddir_torch.kernels import (
     median,
     native,
     padding,
+    spectrum,
     total_variation,
     vectors,
 )
@@ -156,6 +157,24 @@ def test_direct_correlation(compare, shape, mode, dtype):
     for margins in [(1, 2, 3, 3), (3, 3, 6, 6)]:
         sparse = correlation.Correlation((taps * (taps > 0.5),), margins, mode)
         check_correlation(compare, sparse, images)
+
+
+@pytest.mark.parametrize("grid", [(1, 1), (2, 3), (15, 8), (36, 125), (540, 32), (20, 1024)])
+@pytest.mark.parametrize("sets", [(1, 1), (2, 1), (1, 3)])
+def test_multiply_spectrum(compare, grid, sets, dtype):
+    """The gains need not be those of a real filter: what `irfft` ignores, the kernel must."""
+    gains = torch.randn(*sets, grid[0], grid[1] // 2 + 1, dtype=dtype.to_complex())
+    smaller = [-(-2 * side // 3) for side in grid]
+    for before, after in (grid, smaller), (smaller, grid):
+        images = torch.randn(2, 3, *before, dtype=dtype)
+        for factors in gains, gains.conj(), gains.abs():
+            compare(spectrum.multiply_spectrum, images, factors, grid, after)
+
+
+def test_multiply_spectrum_takes_any_length():
+    images, delay = torch.rand(1, 1, 6, 14), torch.fft.rfft(torch.eye(14)[1]).repeat(1, 1, 6, 1)
+    found = spectrum.multiply_spectrum(images, delay, (6, 14), (6, 14))
+    torch.testing.assert_close(found, images.roll(1, 3))
 
 
 def diffusion_inputs(shape, dtype, count=24, knots=32):

@@ -9,10 +9,11 @@ from pathlib import Path
 import psutil
 import torch
 
-from . import gpu_counts, growth, kernels, roofline, steps, time_to_psnr
+from . import default, gpu_counts, growth, kernels, roofline, steps, time_to_psnr
 from .timing import Setup
 
 PARTS = {
+    "default": default.whole_calls,
     "steps": steps.per_step,
     "paper": time_to_psnr.paper_cells,
     "motion": time_to_psnr.motion_blur,

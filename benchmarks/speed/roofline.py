@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import ddir_torch as ddir
-from ddir_torch.kernels import diffusion, dispatch, native, vectors
+from ddir_torch.kernels import diffusion, dispatch, native, spectrum, vectors
 from ddir_torch.kernels.correlation import Correlation
 from ddir_torch.operators.diagonal import Diagonal
 
@@ -34,6 +34,8 @@ def _kernels(
     blur = Correlation((taps, taps), (6, 6, 6, 6), "symmetric")
     diagonal = Diagonal(torch.fft.rfft2(x[:1], norm="forward"), cosine=False)
     fit = partial(diagonal.fit, u, diagonal.transform(x), scalars)
+    sides = u.shape[2:]
+    by_fft = partial(spectrum.multiply_spectrum, u, diagonal.response, sides, sides)
     weights = torch.randn(24, 5, 5).to(u), torch.randn(4, 24, 32).to(u), scalars
     scanner = ddir.Radon(u.shape[-1], range(0, 180, 2))
     slices = u.repeat(4, 1, 1, 1)
@@ -44,6 +46,7 @@ def _kernels(
         ("difference and its norm", partial(vectors.difference, u, x), 3, 3),
         ("update", partial(vectors.descend, u, scalars, x, scalars, y), 4, 4),
         ("blur, 13 + 13 taps", partial(blur, u), 2 * 26, 2),
+        ("filter by FFT", by_fft, 5 * math.log2(u[0].numel()) + 3, 2),
         ("data step by FFT", fit, 5 * math.log2(u[0].numel()) + 12, 3),
         ("median", partial(ddir.Median(), u), 18, 2),
         (f"TV prox, {tv.iterations} iterations", partial(tv.prox, u, 0.2), 24 * tv.iterations, 2),

@@ -34,10 +34,10 @@ class Setup:
         """The best of the runs that fit `budget` seconds. The caller has run it once before."""
         best, deadline = math.inf, time.perf_counter() + (0 if self.quick else budget)
         while best == math.inf or time.perf_counter() < deadline:
-            self._wait()
+            self.wait()
             start = time.perf_counter()
             run()
-            self._wait()
+            self.wait()
             best = min(best, time.perf_counter() - start)
         return best
 
@@ -57,7 +57,7 @@ class Setup:
         turned = [resized[i % 4].rot90(i // 4, (2, 3)) for i in range(count)]
         return torch.cat(turned).to(self.device)
 
-    def _wait(self) -> None:
+    def wait(self) -> None:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
 

@@ -10,6 +10,8 @@ import torch
 BYTES_PER_VALUE = 256
 # Larger batches are no faster, and an interruption would lose more.
 _MOST_IN_A_BATCH = {"cpu": 2**22, "cuda": 2**26}
+# Small problems stay in a CPU's cache if there are fewer, but the projector's vectors need 16.
+_CACHED_VALUES, _LEAST_PROBLEMS, _MOST_PROBLEMS = 2**20, 16, 256
 # A volume's tiles lose much to their overlaps, so they are as large as 4 or 16 GB allow.
 _MOST_IN_A_VOLUME = {"cpu": 3 * 2**22, "cuda": 2**26}
 
@@ -31,11 +33,19 @@ class Budget:
         self.room = max(1, int(min(allowed / BYTES_PER_VALUE, 2**31)))
         self.planned = _MOST_IN_A_VOLUME[device.type] if gigabytes is None else self.room
         self._most = _MOST_IN_A_BATCH[device.type] if gigabytes is None else self.room
+        self._is_cpu = device.type == "cpu"
 
     @property
     def values(self) -> int:
         """For a batch, or a picture's tile."""
         return min(self.room, self._most)
+
+    def batch_size(self, values: int) -> int:
+        """How many problems of this many values to solve together."""
+        count = min(self.values // values, _MOST_PROBLEMS)
+        if self._is_cpu:
+            count = min(count, max(_CACHED_VALUES // values, _LEAST_PROBLEMS))
+        return max(count, 1)
 
     def halve(self, failed_values: int) -> None:
         self.room = max(1, min(self.room, failed_values) // 2)

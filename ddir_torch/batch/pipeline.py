@@ -12,8 +12,6 @@ from ddir_torch.batch.memory import Budget, is_out_of_memory
 from ddir_torch.batch.outputs import Output, Outputs, cause_of
 from ddir_torch.batch.task import Deferred, Problem, Solution, Task
 
-_MOST_PARTS_IN_A_BATCH = 256
-
 
 @dataclass
 class _Part:
@@ -77,21 +75,18 @@ class Pipeline:
             batch.append(part)
             if part.problem:
                 key = part.problem.key
-                if len(batch) >= self._batch_size(part.problem):
+                if len(batch) >= self._budget.batch_size(part.problem.values):
                     yield batch
                     batch = []
         if batch:
             yield batch
-
-    def _batch_size(self, problem: Problem) -> int:
-        return max(1, min(self._budget.values // problem.values, _MOST_PARTS_IN_A_BATCH))
 
     def _solve(self, parts: list[_Part]) -> None:
         """Give every part a solution or an error, halving the batch when it fails."""
         problems = [part.problem for part in parts if part.problem]
         if not problems:
             return
-        size = self._batch_size(problems[0])
+        size = self._budget.batch_size(problems[0].values)
         if len(parts) <= size:
             error = self._attempt(parts, problems)
             if error is None:

@@ -1,5 +1,5 @@
 """What is tuned for a device, behind plain functions.
 
-Every function here has a plain torch form that runs on any device and can be differentiated and
-compiled. On the CPU a C++ twin, in the file of the same name, takes over.
+Each job has a reference in plain torch, which runs on any device and can be differentiated. Its C++
+kernel is in NAME.cpp and its Triton kernel in NAME_triton.py. dispatch.py chooses among them.
 """

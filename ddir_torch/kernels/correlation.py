@@ -1,4 +1,4 @@
-"""Filters for images (N, C, H, W), with taps (N or 1, C or 1, ...): direct, separable or by FFT."""
+"""Filters for images (N, C, H, W), with taps (N or 1, C or 1, ...): direct or separable."""
 
 import functools
 from collections.abc import Sequence
@@ -131,11 +131,6 @@ def is_direct_quicker(taps: Tensor) -> bool:
     if backend(taps.device) == "cpp":
         return int(taps.count_nonzero((2, 3)).max()) <= _MOST_CPU_TAPS
     return taps.shape[2:].numel() <= _MOST_GPU_TAPS
-
-
-def multiply_spectrum(images: Tensor, transfer: Tensor, grid: tuple[int, int]) -> Tensor:
-    """Circular filtering on `grid`, to which the images are filled up with zeros."""
-    return torch.fft.irfft2(torch.fft.rfft2(images, s=grid) * transfer, s=grid)
 
 
 def squared_frequencies(grid: tuple[int, int], like: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ def run(program: Program, arguments: Sequence[Any], shape: tuple[int, ...]) -> l
     stored = [out for out, kind in pairs if kind != SUMS]
     flat = *arguments, *stored, partial, count, size, pieces
     launch(_kernel(program), count * pieces, *flat, BLOCK=_BLOCK, num_warps=8)
-    totals = iter([] if partial is None else add_up(partial))
+    totals = iter(() if partial is None else add_up(partial).unbind())
     return [next(totals) if kind == SUMS else out for out, kind in pairs]
 
 
@@ -44,7 +44,7 @@ def _kernel(program: Program) -> Any:
     linecache.cache[file] = len(source), None, source.splitlines(True), file  # Triton reads it back
     scope = {"tl": tl, "__name__": __name__}
     exec(compile(source, file, "exec"), scope)
-    return kernel(scope[name])  # type: ignore[arg-type]
+    return kernel(scope[name])
 
 
 def _source(program: Program) -> str:

@@ -38,7 +38,7 @@ def pad(images: Tensor, margins: Margins, mode: str) -> Tensor:
 
 def crop(images: Tensor, margins: Margins) -> Tensor:
     spans = (slice(before, images.shape[axis] - after) for axis, before, after in _by_axis(margins))
-    return images[..., *spans]
+    return images[..., *spans]  # type: ignore[index]
 
 
 def fold(images: Tensor, margins: Margins, mode: str) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..kernels import correlation, transform
 from ..kernels.correlation import Correlation
 from ..kernels.padding import Margins, fold, pad
+from ..kernels.spectrum import multiply_spectrum
 from .autograd_products import Map
 from .diagonal import Diagonal
 
@@ -134,15 +135,12 @@ def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, ...]) 
         grid, shift = tuple(map(correlation.fast_length, padded)), [1 - n for n in taps]
     response = torch.fft.rfftn(_wrapped(psf, grid).roll(shift, axes), grid)
 
-    def filtered(images: Tensor, gains: Tensor, sides: tuple[int, ...]) -> Tensor:
-        out = torch.fft.irfftn(torch.fft.rfftn(images, grid) * gains, grid)
-        return out[..., *map(slice, sides)]
-
     def forward(images: Tensor) -> Tensor:
-        return filtered(pad(images, margins, mode) if any(margins) else images, response, shape)
+        extended = pad(images, margins, mode) if any(margins) else images
+        return multiply_spectrum(extended, response, grid, shape)
 
     def adjoint(data: Tensor) -> Tensor:
-        return fold(filtered(data, response.conj(), padded), margins, mode)
+        return fold(multiply_spectrum(data, response.conj(), grid, padded), margins, mode)
 
     return Convolution(forward, adjoint)
 

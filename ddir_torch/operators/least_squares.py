@@ -135,7 +135,7 @@ def _same(x: Tensor) -> Tensor:
 
 def _inner_products(
     new: _Direction, last: _Direction, uphill: Tensor, damping: Tensor, is_dual: bool
-) -> tuple[Tensor, ...]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The curvatures of `new` with itself and with `last`, and the slopes along both."""
     if is_dual:  # ⟨Gᵀa, Gᵀb⟩ = ⟨a, GGᵀb⟩, so no image is needed
         return _search_products(new.unknowns, new.weighed, damping, uphill, new.data, last.data)

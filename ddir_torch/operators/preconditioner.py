@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from ..kernels.spectrum import multiply_spectrum
 from ..kernels.vectors import each
 from .autograd_products import Map
 
@@ -29,9 +29,4 @@ class Preconditioner:
         damping = damping.view(-1, *[1] * (len(axes) + 1))
         damping = damping if gain is None else damping / each(gain, damping) * mean
         response = (self.eigenvalues + damping).reciprocal()
-
-        def solve(x: Tensor) -> Tensor:
-            filtered = torch.fft.irfftn(torch.fft.rfftn(x, self.grid) * response, self.grid)
-            return filtered[..., *(slice(x.shape[axis]) for axis in axes)].contiguous()
-
-        return solve
+        return lambda x: multiply_spectrum(x, response, self.grid, x.shape[axes[0] :])

@@ -84,7 +84,7 @@ class DDIR(_Published):
         if (blur := _blur_for_median_step(problem, state.image)) is None:
             return self._update(problem, state, k)[0]
         arguments = *state[:3], problem.measurement.data, *blur.taps, blur.mode, self._constants(k)
-        return State(*median_step(*arguments), state.warm_start)
+        return State._make([*median_step(*arguments), state.warm_start, ()])
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return reached_or_running(problem.is_explained(state.misfit, self.tau))

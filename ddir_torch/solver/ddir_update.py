@@ -56,7 +56,7 @@ def _reference(
 
 
 def _empty(u: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    count, *_ = shape = u.shape
+    count, shape = u.shape[0], u.shape
     return *(buffers.empty(u, shape) for _ in range(2)), *(u.new_empty(count) for _ in range(3))
 
 

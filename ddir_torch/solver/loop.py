@@ -185,10 +185,13 @@ def _progress_unless_stopped(
     kept_iterations: Counts,
     kept_status: Counts,
 ) -> tuple[Samples, Scalars, Counts, Counts]:
-    now = image, misfit, k, _final_status(misfit, status, otherwise)
-    kept = kept_image, kept_misfit, kept_iterations, kept_status
-    pairs = zip(now, kept, strict=True)
-    return tuple(torch.where(kept_status == RUNNING, *pair) for pair in pairs)  # type: ignore[return-value]
+    is_running = kept_status == RUNNING
+    return (
+        torch.where(is_running, image, kept_image),
+        torch.where(is_running, misfit, kept_misfit),
+        torch.where(is_running, k, kept_iterations),
+        torch.where(is_running, _final_status(misfit, status, otherwise), kept_status),
+    )
 
 
 def _rows(flags: list[bool], wanted: bool, device: torch.device) -> Tensor:

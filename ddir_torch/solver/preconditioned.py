@@ -121,10 +121,17 @@ class PreconditionedDDIR(Method):
         z = problem.project(z)
         removed, removed_squared = difference(noisy, z)
 
-        noise = state.misfit, problem.noise_std, memory.std_per_norm
-        fixed = memory.gain, memory.contrast, *self._sharpened(schedule)
         sigma, alpha, dual_scale, steps = _next_strengths(
-            state.lam, memory.steps_at_last_sigma, removed_squared, _pixels(z), *noise, *fixed
+            state.lam,
+            memory.steps_at_last_sigma,
+            removed_squared,
+            _pixels(z),
+            state.misfit,
+            problem.noise_std,
+            memory.std_per_norm,
+            memory.gain,
+            memory.contrast,
+            *self._sharpened(schedule),
         )
         anchor = descend(z, dual_scale, removed)
         u, misfit, search = problem.data_step(z, anchor, alpha, memory.gain, memory.search)
