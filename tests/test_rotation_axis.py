@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
+from benchmarks.phantoms import random_phantom, with_detector_faults, with_photon_noise
 from ddir_torch.operators.rotation_axis import find_rotation_axis
+from ddir_torch.preparation.turn import find_angles
 
 DISCS = [(4, -6, 40, 1.0), (15, 8, 9, 2.0), (-18, -3, 6, 1.5), (2, 22, 4, 3.0)]  # x, y, r, value
 
@@ -52,3 +54,41 @@ def test_scans_that_do_not_show_their_axis_are_refused():
         find_rotation_axis(np.zeros((120, 128)), angles)
     with pytest.raises(ValueError, match=r"\(128, 120\) does not fit 120 angles"):
         find_rotation_axis(np.ones((128, 120)), angles)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("angles", "cells", "center", "source", "radius"),
+    [
+        (np.arange(0, 360, 2), 72, 11.4, None, 52),
+        (np.arange(0, 360, 2), 72, 58.8, 250, 52),
+        (np.arange(0, 360, 6), 128, 67.3, 200, 52),
+        (np.arange(0, 220, 2), 128, 60.6, 200, 52),
+        (np.arange(0, 360, 2), 128, 61.2, 300, 100),
+    ],
+    ids=["half acquisition", "offset fan", "fan", "short scan", "interior fan"],
+)
+def test_each_geometry_with_a_faulty_detector(angles, cells, center, source, radius, seed):
+    phantom = random_phantom(radius, seed, count=25)
+    sinogram = phantom.line_integrals(angles, cells, center=center, source_distance=source)
+    sinogram = with_detector_faults(with_photon_noise(sinogram, seed=seed), seed)
+    assert find_rotation_axis(sinogram, angles, source) == pytest.approx(center, abs=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("has_end", [False, True])
+@pytest.mark.parametrize(
+    ("stop", "cells", "center", "radius"),
+    [(180, 128, 66.3, 52), (360, 128, 60.5, 52), (360, 72, 12.2, 52), (180, 128, 62, 100)],
+)
+def test_the_turn_is_recognised(stop, cells, center, radius, has_end, seed):
+    angles = np.linspace(0, stop, 90 + has_end, endpoint=has_end)
+    sinogram = random_phantom(radius, seed, count=25).line_integrals(angles, cells, center=center)
+    np.testing.assert_allclose(find_angles(with_photon_noise(sinogram, seed=seed)), angles)
+
+
+@pytest.mark.parametrize("stop", [100, 140, 270])
+def test_another_arc_is_not_taken_for_a_turn(stop):
+    sinogram = sinogram_of_discs(np.linspace(0, stop, 90), 128, 64)
+    with pytest.raises(ValueError, match="neither half a turn nor a full turn"):
+        find_angles(sinogram)

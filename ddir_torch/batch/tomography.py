@@ -58,6 +58,7 @@ class TomographyTask:
             raise ValueError(f"filtered back-projection takes no {' or '.join(unused)}")
         self._asked, self._solver, self._max_pixels = asked, solver, max_pixels
         self._power = 2 if asked.squared else 1
+        self._angles_for: Callable[[int], np.ndarray] | None
         self._angles_for, angles = (
             (None, None) if asked.angles is None else parse_angles(asked.angles)
         )

@@ -35,7 +35,7 @@ def geometry_of(scan: Sinograms, asked: Tomography, slices: range) -> Geometry:
     """It adds what is remarkable to the scan's notes."""
     angles, views = scan.angles[:: asked.every], scan.scan.views
     options = {"center": scan.center, "size": asked.size, **scan.beam._asdict()}
-    record = {"center": scan.center, "angles": len(angles), "cells": views.cells}
+    record: dict[str, Any] = {"center": scan.center, "angles": len(angles), "cells": views.cells}
     operator: Any
     if asked.cone:
         rows = _rows_that_see(slices, views.rows, views.cells / (scan.beam.reach or math.inf))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .neighbours import MAD_TO_STD
+from .neighbours import MAD_TO_STD, running_median
 
 _MOST_DRIFT = 0.15  # of the data's range; a higher level at the detector's end is the sample's
 _LEAST_DRIFT = 1e-3
@@ -24,6 +24,8 @@ def find_drift(sinograms: Tensor, span: Tensor) -> Drift:
     """From the air at the detector's ends. Without air, only its flicker shows, as a variance."""
     margin = max(4, sinograms.shape[-1] // 32)
     ends = torch.stack([sinograms[..., :margin], sinograms[..., -margin:].flip(-1)])
+    profile = ends.mean(-2, keepdim=True)
+    ends = ends - profile + running_median(profile, 5)  # a stripe there is no drift
     levels = ends.mean(-1, keepdim=True)
     noise = MAD_TO_STD * _over_views(ends.diff().abs().median(-1, keepdim=True).values)
     error = (noise / math.sqrt(2 * margin)).amin(0)

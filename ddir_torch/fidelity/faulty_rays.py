@@ -4,18 +4,22 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .neighbours import mirrored, running_max, running_median, windows
-from .stripes import bands
+from .stripes import like_mirror_image, lone_stripes
 
 _STRETCHES, _SHORTEST_STRETCH = 8, 12  # of views, in each of which a cell's offset is estimated
-_LEAST_FAULT, _MOST_BEND = 0.01, 0.04  # of the data's range
+_CLEAR, _SUSPECT = 4.5, 1.5  # standard errors
+_LEAST_FAULT, _MOST_BEND, _GROSS = 0.01, 0.04, 0.2  # of the data's range
 
 
 def bad_cells(sinograms: Tensor, center: float | None, span: Tensor) -> Tensor:
     """(..., 1, cells): those that do not follow their neighbours: dead, stuck or erratic."""
-    excess = sinograms - running_median(sinograms, 7)
+    moving = sinograms - sinograms.mean(-2, keepdim=True)  # without stripes and the sample's rings
+    excess = moving - running_median(moving, 7)
+    for end, inward in ((0, 1), (-1, -1)):  # an end cell on a slope is never the median
+        off_line = moving[..., end] - 2 * moving[..., end + inward] + moving[..., end + 2 * inward]
+        excess[..., end] = torch.minimum(excess[..., end].abs(), off_line.abs() / 2)
     excess = (excess - excess.median(-2, keepdim=True).values).abs()
     most = excess.kthvalue(excess.shape[-2] * 7 // 8, -2, keepdim=True).values
     straying = torch.minimum(excess, most).mean(-2, keepdim=True)
@@ -29,7 +33,13 @@ def bad_cells(sinograms: Tensor, center: float | None, span: Tensor) -> Tensor:
     twin = mirrored(running_max(straying, 5), center, outside=0)
     beside = around[..., 2:5:2].amax(-1)
     usual = torch.maximum(usual, torch.where(twin == straying, beside, twin) / 2)
-    return straying > torch.maximum(3 * usual, _LEAST_FAULT / 2 * span)
+    is_erratic = straying > torch.maximum(3 * usual, _LEAST_FAULT / 2 * span)
+    # Where little moves, a dead cell shows only by its level, which no wall's peak would reach.
+    level = sinograms.mean(-2, keepdim=True)
+    smooth = running_median(level, 5)
+    relief = running_max(smooth, 7) + running_max(-smooth, 7)
+    height, twin = (level - smooth).abs(), like_mirror_image(level - smooth, center)
+    return is_erratic | (height > torch.maximum(2 * torch.maximum(relief, twin), _GROSS * span))
 
 
 def zingers(sinograms: Tensor, span: Tensor, step_deg: float) -> Tensor:
@@ -56,15 +66,19 @@ def zingers(sinograms: Tensor, span: Tensor, step_deg: float) -> Tensor:
 def passing_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Tensor:
     """Where a cell has an offset for a part of the scan, once those for all of it are gone."""
     views = sinograms.shape[-2]
-    count = min(_STRETCHES, views // _SHORTEST_STRETCH)
-    if count < 2:
+    length = max(views // _STRETCHES, _SHORTEST_STRETCH)
+    if views < 2 * length:
         return torch.zeros_like(sinograms, dtype=torch.bool)
-    profiles = torch.stack([part.mean(-2) for part in sinograms.tensor_split(count, -2)], -2)
-    is_off = bands(profiles, range(1, 4), center).abs() > _LEAST_FAULT * span
-    # A stripe may begin or end in the next stretch.
-    padded = functional.pad(is_off, (0, 0, 1, 1))
-    is_off = is_off | padded[..., 2:, :] | padded[..., :-2, :]
-    return is_off[..., torch.arange(views, device=is_off.device) * count // views, :]
+    starts = torch.linspace(0, views - length, math.ceil(2 * views / length) - 1).round().long()
+    stretches = (starts[:, None] + torch.arange(length)).to(sinograms.device)
+    heights, errors = lone_stripes(sinograms[..., stretches, :])
+    is_clear = heights.abs() > torch.maximum(_CLEAR * errors, _LEAST_FAULT * span)
+    is_clear &= heights.abs() > 2 * like_mirror_image(heights, center)
+    # A cell that has clearly strayed once is left out on less evidence.
+    is_off = is_clear.any(-2, keepdim=True) & (heights.abs() > _SUSPECT * errors)
+    place = torch.arange(views) - starts[:, None]
+    covers = (place >= -length // 4) & (place < length + length // 4)
+    return covers.mT.to(sinograms) @ is_off.to(sinograms) > 0
 
 
 def is_bridged(mended: Tensor, gaps: Tensor, span: Tensor | float) -> Tensor:

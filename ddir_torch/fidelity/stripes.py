@@ -22,6 +22,8 @@ _SIGNIFICANCE = 5.0  # standard errors
 _SPARSITY = 2.0  # what a stripe costs beside a third difference; it admits runs of three cells
 _RING_ALLOWANCE = 6.0  # a thin tube's peak is this many times the step that it leaves
 _LEAST_STRIPE, _LEAST_PATTERN = 2e-3, 3e-4  # of the data's range; less leaves no visible ring
+_LEAST_SMOOTHING = 1.0  # a stripe's height, over the third differences that are left beside it
+_PASSING_SMOOTHING = 1.0
 _ROUNDS = 6
 _FLANK = 5  # cells on each side of a band
 
@@ -59,16 +61,46 @@ def find_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Strip
     stand_out = offsets.abs() > torch.maximum(
         _SIGNIFICANCE * background.sqrt(), _LEAST_STRIPE * span
     )
+    # Mending a stripe leaves a smooth profile. Mending the foot of an edge does not.
+    left = (typical - offsets.diff(n=_ORDER)).abs() - 3 * error
+    stand_out &= offsets.abs() > _LEAST_SMOOTHING * running_max(_on_cells(left), 5)
     prior = pattern + stand_out * offsets**2
     offsets = _solve(typical, allowance, chance + prior) * prior / (chance + prior)
 
-    # Beside a ring the image must decide, if there are stripes elsewhere. Only a few cells are set
-    # free, since the ring's edge would blur if all were.
+    # Beside a ring the image must decide, if there are stripes elsewhere. What has a mirror image
+    # is not set free, or the prior would take the ring away.
     sizes = torch.where(stand_out, offsets**2, math.nan).nanmedian(-1, keepdim=True).values
-    variance = prior + torch.minimum((sparse - offsets) ** 2, sizes.nan_to_num()) * (
-        sparse.abs() > _SIGNIFICANCE / 2 * background.sqrt()
-    )
+    unclaimed = (sparse - offsets).abs() - like_mirror_image(sparse - offsets, center)
+    unclaimed = unclaimed.clamp(min=0) * (sparse.abs() > _SIGNIFICANCE / 2 * background.sqrt())
+    variance = prior + torch.minimum(unclaimed**2, sizes.nan_to_num())
     return Stripes(offsets.to(sinograms.dtype), variance.to(sinograms.dtype), stand_out)
+
+
+def lone_stripes(stretches: Tensor) -> tuple[Tensor, Tensor]:
+    """For (..., views, cells), the height of each run of up to three cells, and its error.
+
+    The height is 0 unless mending that run alone leaves a smooth profile. Both are (..., cells).
+    """
+    typical, spread = (part[..., 0, :] for part in _typical(stretches.diff(n=_ORDER)))
+    noise = 1.1 * running_median(spread, 15) / math.sqrt(stretches.shape[-2])
+    heights = best = torch.zeros_like(stretches[..., 0, :])
+    for width in range(1, 4):
+        trace = functional.pad(torch.ones(width), (_ORDER + 1, _ORDER + 1)).diff(n=_ORDER)
+        trace, size = trace.to(typical), len(trace)
+        around = typical.unfold(-1, size, 1)
+        height = around @ trace / trace.dot(trace)
+        left = (around - height[..., None] * trace).abs().amax(-1)
+        gain = height**2 * trace.dot(trace)
+        gain *= height.abs() > _PASSING_SMOOTHING * (left - 2 * noise.unfold(-1, size, 1).mean(-1))
+        gain = functional.pad(gain, (_ORDER + 1, _ORDER + width))
+        gain *= gain == running_max(gain, 5)
+        height = functional.pad(height, (_ORDER + 1, _ORDER + width))
+        for cell in range(width):
+            is_better = gain.roll(cell, -1) > best
+            heights = torch.where(is_better, height.roll(cell, -1), heights)
+            best = torch.maximum(best, gain.roll(cell, -1))
+    heights = heights * (best == running_max(best, 3))
+    return heights, 1.5 * _on_cells(noise) / _GAIN
 
 
 def bands(profiles: Tensor, widths: range, center: float | None) -> Tensor:
@@ -90,7 +122,13 @@ def bands(profiles: Tensor, widths: range, center: float | None) -> Tensor:
         for start in range(_FLANK, _FLANK + width):
             found = functional.pad(height, (start, size - 1 - start))
             heights = torch.where(found.abs() > heights.abs(), found, heights)
-    return heights * (heights.abs() > 2 * mirrored(running_max(heights.abs(), 3), center, 0))
+    return heights * (heights.abs() > 2 * like_mirror_image(heights, center))
+
+
+def like_mirror_image(heights: Tensor, center: float | None) -> Tensor:
+    """The greatest height of each cell's own sign around its mirror image, as a ring would have."""
+    up, down = (mirrored(running_max(sign * heights, 3), center, outside=0) for sign in (1, -1))
+    return torch.where(heights > 0, up, down).clamp(min=0)
 
 
 def _typical(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,8 +144,10 @@ def _sparse_offsets(typical: Tensor, error: Tensor) -> Tensor:
     """argmin ‖g − D·s‖₁ + λ‖s‖₁, by reweighted least squares."""
     least = _on_cells(error) / _GAIN
     offsets, left = _on_cells(typical.abs()), typical
+    cost = torch.full_like(least, _SPARSITY)
+    cost[..., (0, -1)] /= 4  # an end cell shows in one difference only
     for _ in range(2 * _ROUNDS):
-        offsets = _solve(typical, left.abs() + error, (offsets.abs() + least) / _SPARSITY)
+        offsets = _solve(typical, left.abs() + error, (offsets.abs() + least) / cost)
         left = typical - offsets.diff(n=_ORDER)
     return offsets
 

@@ -43,7 +43,7 @@ def fit_field(
             f"angles have shape {tuple(angles.shape)}"
         )
     cells = data.shape[-1]
-    options = {"detectors": cells, "center": center}
+    options: dict[str, Any] = {"detectors": cells, "center": center}
     options |= _in_pixels(source_distance, detector_distance, cell_size)
     scan = plane_scan((1, 1), axis=None, **options)
     sinogram = data.nan_to_num(0, 0, 0).reshape(-1, *data.shape[-2:]).mean(0).cpu().double()
@@ -56,6 +56,7 @@ def fit_field(
     is_half &= is_near_cut or near < _HALF_ACQUISITION * cells
     size = (2 * math.ceil(far) if is_half else cells) if size is None else size
     side = checked_shape(size, "HW")[0]
+    radius: float | None
     if is_far_cut or (is_near_cut and not is_half):
         radius = _flattest_radius(sinogram, angles, scan, far if is_half else near)
     else:

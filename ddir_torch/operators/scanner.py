@@ -131,8 +131,8 @@ class Scanner(LinearOperator):
         self, first: Callable[..., Tensor], second: Callable[..., Tensor], x: Tensor
     ) -> Tensor:
         angles = self.angles_deg.to(x.device)
-        maps = [partial(f, angles=angles, scan=self._scan) for f in (first, second)]
-        return self._each(partial(apply_linear, *maps), x)
+        there, back = (partial(f, angles=angles, scan=self._scan) for f in (first, second))
+        return self._each(partial(apply_linear, there, back), x)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """The projectors know no channels."""

@@ -1,0 +1,166 @@
+"""Stripes, bad cells, zingers and drift, added to exact line integrals through discs."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+import ddir_torch as ddir
+from benchmarks.measured.scans import psnr
+from benchmarks.phantoms import Phantom, random_phantom, with_detector_faults, with_photon_noise
+from ddir_torch.fidelity.detector import DetectorFaults, Offsets
+from ddir_torch.fidelity.measurement import Measurement
+from ddir_torch.preparation.sinograms import from_counts
+
+SIZE, CENTER, ANGLES = 96, 49.3, np.arange(0, 180, 2)
+SCANNER = ddir.Radon(SIZE, ANGLES, detectors=SIZE, center=CENTER)
+PHANTOM = random_phantom(40, 7, count=8)
+
+
+def scan_of(phantom, seed=0):
+    return with_photon_noise(phantom.line_integrals(ANGLES, SIZE, center=CENTER), seed=seed)
+
+
+def with_tube(phantom, radius, wall):
+    """Twice as dense as the body, and centred on the axis."""
+    centres, density = np.vstack([phantom.centres, np.zeros((2, 3))]), phantom.values[0]
+    radii = [*phantom.radii, radius + wall, radius]
+    return Phantom(centres, np.array(radii), np.array([*phantom.values, density, -density]))
+
+
+def solve(values, **options):
+    return ddir.reconstruct(SCANNER, torch.tensor(values).float(), **options)
+
+
+def calibrated(values):
+    data = torch.tensor(values).float()[None, None]
+    return DetectorFaults().calibrate(SCANNER, Measurement(data), data)[1]
+
+
+def cells_in(mask):
+    return set(mask.reshape(-1, SIZE).any(0).nonzero().ravel().tolist())
+
+
+@cache
+def clean_score():
+    return psnr(solve(scan_of(PHANTOM)).image.numpy(), PHANTOM.image(SIZE))
+
+
+def full_stripes(values):
+    values[:, [20, 33, 52, 70]] += [0.05, -0.06, 0.04, 0.08]
+
+
+def partial_stripes(values):
+    values[30:60, 35] += 0.15
+    values[:25, 62] -= 0.15
+
+
+def drifting_stripe(values):
+    values[:, 40] += np.linspace(0, 0.25, len(values))
+
+
+def dead_cells(values):
+    values[:, [30, 66, 67]] = np.random.default_rng(0).uniform(3.5, 4.5, (len(values), 3))
+
+
+def zingers(values):
+    values[[5, 31, 32, 77], [40, 15, 70, 51]] = -0.7
+
+
+def beam_drift(values):
+    values += np.linspace(0, 0.1, len(values))[:, None]
+
+
+@pytest.mark.parametrize(
+    ("damage", "names", "cells"),
+    [
+        (full_stripes, ["stripes"], {20, 33, 52, 70}),
+        (partial_stripes, ["stripes", "bad cells"], {35, 62}),
+        (drifting_stripe, ["stripes", "bad cells"], {40}),
+        (dead_cells, ["bad cells"], {30, 66, 67}),
+        (zingers, ["zingers"], {15, 40, 51, 70}),
+        (beam_drift, ["drifting views"], None),
+    ],
+)
+def test_each_fault_is_named_and_does_little_harm(damage, names, cells):
+    values = scan_of(PHANTOM)
+    damage(values)
+    result = solve(values)
+    assert result.converged
+    assert set(result.faults) <= set(names)
+    if cells:
+        assert set().union(*map(cells_in, result.faults.values())) == cells
+    else:
+        assert result.faults["drifting views"].sum() > len(ANGLES) / 2
+    assert psnr(result.image.numpy(), PHANTOM.image(SIZE)) > clean_score() - 0.5
+
+
+def test_all_faults_at_once(device):
+    data = torch.tensor(with_detector_faults(scan_of(PHANTOM), 7), device=device).float()
+    result = ddir.reconstruct(SCANNER, data)
+    assert result.converged
+    assert psnr(result.image.cpu().numpy(), PHANTOM.image(SIZE)) > clean_score() - 1.5
+
+
+@pytest.mark.parametrize("seed", range(10, 16))
+def test_a_clean_scan_is_left_alone(seed):
+    values = scan_of(random_phantom(40, seed), seed)
+    measurement = calibrated(values)
+    assert not any(mask.any() for mask in measurement.faults.values())
+    np.testing.assert_allclose(measurement.data[0, 0], values, atol=0.003)
+
+
+@pytest.mark.parametrize(("radius", "wall"), [(12, 1), (21.4, 2), (30, 4), (0, 2)])
+@pytest.mark.parametrize("has_stripes", [False, True])
+def test_a_tube_centred_on_the_axis_survives(radius, wall, has_stripes):
+    body = random_phantom(40, 7, count=2)
+    phantom = with_tube(body, radius, wall)
+    values = scan_of(phantom)
+    if has_stripes:
+        values[:, [5, 23, 33, 56, 74]] += [0.05, -0.06, 0.04, 0.08, -0.04]
+    tube = phantom.image(SIZE) - body.image(SIZE)
+    found = solve(values).image.numpy() - body.image(SIZE)
+    assert found[tube > 0].sum() == pytest.approx(tube.sum(), rel=0.2)
+
+
+def test_a_straight_edge_is_no_stripe():
+    slab = torch.zeros(SIZE, SIZE)
+    slab[20:76, 30:33] = slab[60:62, 15:80] = 0.03
+    values = with_photon_noise(SCANNER(slab).numpy())
+    np.testing.assert_allclose(calibrated(values).data[0, 0], values, atol=0.02)
+
+
+def test_the_order_of_the_views_does_not_matter():
+    values = with_detector_faults(scan_of(PHANTOM))
+    order = np.random.default_rng(0).permutation(len(ANGLES))
+    shuffled = ddir.Radon(SIZE, ANGLES[order], detectors=SIZE, center=CENTER)
+    data = torch.tensor(values[order]).float()[None, None]
+    found = DetectorFaults().calibrate(shuffled, Measurement(data), data)[1]
+    torch.testing.assert_close(found.data, calibrated(values).data[..., order, :])
+
+
+def test_a_faulty_slice_does_not_change_its_batch_mate():
+    values = scan_of(PHANTOM)
+    together = solve(np.stack([values, with_detector_faults(values)])[:, None]).image
+    assert ddir.relative_error(together[0, 0], solve(values).image) < 2e-3
+
+
+def test_a_cells_offset_is_eliminated_as_its_gaussian_prior_says():
+    weights, variances = torch.rand(1, 1, 6, 4).double() + 0.5, torch.rand(1, 1, 1, 4).double()
+    measurement = Measurement(torch.zeros_like(weights), weights).with_noise(torch.tensor(0.3))
+    measurement = DetectorFaults(variances).reweight(measurement, None)
+    assert isinstance(measurement.nuisance, Offsets)
+    residual, spread = torch.randn(24).double(), torch.eye(4).double().repeat(6, 1)
+    covariance = (1 / weights).ravel().diag() + spread * variances.ravel() / 0.09 @ spread.T
+    expected = residual @ torch.linalg.solve(covariance, residual)
+    assert measurement.misfit(residual.view(weights.shape)).item() == pytest.approx(expected.item())
+
+
+def test_counts_weight_each_ray_by_its_photons():
+    integrals = 2 * PHANTOM.line_integrals(ANGLES, SIZE)
+    flat = np.linspace(5000, 20000, SIZE)
+    sinogram = from_counts(np.random.default_rng(0).poisson(flat * np.exp(-integrals)), flat)
+    weighted = (sinogram.values - integrals) * np.sqrt(sinogram.weights)
+    air, thick = integrals == 0, integrals > 3
+    assert weighted[thick].std() == pytest.approx(weighted[air].std(), rel=0.15)
