@@ -6,12 +6,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..denoisers.specimen import MOST_STAGES, SpecimenPrior, specimen_prior
+from ..denoisers.specimen import MOST_STAGES, SpecimenPrior, specimen_prior, specimen_refiner
 from ..fidelity.base import Estimate
 from ..fidelity.measurement import Measurement
 from ..fidelity.photons import is_plain_blur
-from ..kernels.padding import crop
-from ..kernels.vectors import ratio, squared_distance, squared_norm
+from ..kernels.vectors import ratio
 from ..operators.base import Operator
 from . import photon_steps
 from .method import Method, State
@@ -24,8 +23,6 @@ _SHARPNESS_BASE = 3.0  # the factor on the precision, for one unit of sharpness
 _USUAL_ASPECT = 2.0  # of a voxel whose size is not given
 _MOST_NEGATIVE = 0.1  # of a PSF's sum; a measured PSF's noise stays below it
 _FLUX_RANGE = (0.8, 1.25)  # of the result's correction
-_SETTLED = 0.015  # a stage's relative change
-_FAINT = 1.0  # of the noise: changes in light below it do not hold a problem back
 
 
 def blurred_photons(operator: Operator, measurement: Measurement) -> Tensor | None:
@@ -44,14 +41,15 @@ def blurred_photons(operator: Operator, measurement: Measurement) -> Tensor | No
 class GuidedLucy(Method):
     """Richardson–Lucy with momentum, whose pace and smoothing a learned prior sets at each pixel.
 
-    An update is one of its stages. A problem stops once u has settled, or after the last stage
-    that the prior was trained for, and has converged if then √misfit ≤ 1.3δ.
+    An update is one of its `stages`, of which there are at most 12. The last one ends with the
+    refiner, and a problem has converged if then √misfit ≤ 1.3δ.
     """
 
     sharpness: float = 0.0
+    stages: int = MOST_STAGES
 
     max_iterations: ClassVar[int] = MOST_STAGES
-    _steps_between_gpu_polls: ClassVar[int] = 2
+    _steps_between_gpu_polls: ClassVar[int] = MOST_STAGES
 
     def init(self, problem: Problem, image: Tensor) -> State:
         measurement, psf = problem.measurement, problem.operator._psf()
@@ -63,20 +61,24 @@ class GuidedLucy(Method):
         size = problem.operator.voxel_size
         aspect = 1 if psf.ndim == 4 else 2 * size[0] / sum(size[1:]) if size else _USUAL_ASPECT
         iterate, scales = photon_steps.start(_prior(image), camera, response, aspect)
-        return self._state(problem, camera, iterate, scales, image.new_zeros(len(image)) > 0)
+        return self._state(problem, camera, iterate, scales, is_done=False)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        if k >= MOST_STAGES:
+        stages = min(self.stages, MOST_STAGES)
+        if k >= stages:
             return state
         _, expected, trust, *rest = state.memory
         count = len(Iterate._fields)
         iterate, scales = Iterate(*rest[:count]), Scales(*rest[count:])
         camera = self._camera(problem, state.image, trust)
-        moved = photon_steps.advance(_prior(expected), camera, scales, iterate, expected, k)
-        before, after = (crop(x.root.detach(), camera.margins).square() for x in (iterate, moved))
-        size = squared_norm(after + _FAINT * scales.noise.detach())
-        is_settled = squared_distance(after, before) < _SETTLED**2 * size
-        return self._state(problem, camera, moved, scales, is_settled | (k + 1 == MOST_STAGES))
+        prior = _prior(expected)
+        iterate = photon_steps.fitted(prior, camera, scales, iterate, expected, k)
+        if k + 1 < stages:
+            iterate = photon_steps.advised(prior, camera, scales, iterate, k + 1)
+        else:
+            refiner = specimen_refiner(prior.ndim, expected.device, expected.dtype)
+            iterate = photon_steps.refined(refiner, camera.margins, scales, iterate, stages)
+        return self._state(problem, camera, iterate, scales, is_done=k + 1 == stages)
 
     def status(self, problem: Problem, state: State) -> Tensor:
         is_explained = problem.is_explained(state.misfit, _TAU * 2 ** max(-self.sharpness, 0))
@@ -105,7 +107,7 @@ class GuidedLucy(Method):
         )
 
     def _state(
-        self, problem: Problem, camera: Camera, iterate: Iterate, scales: Scales, is_done: Tensor
+        self, problem: Problem, camera: Camera, iterate: Iterate, scales: Scales, *, is_done: bool
     ) -> State:
         measurement, line = problem.measurement, problem.measurement.photons
         assert line is not None
@@ -123,7 +125,13 @@ class GuidedLucy(Method):
         variance = line.variance(estimate.predicted.detach())
         trust = now.weights * variance / problem.noise_std.view(-1, *[1] * (image.ndim - 1)) ** 2
         zeros, nothing = torch.zeros_like(problem.delta), image.new_empty(len(image), 0)
-        memory = (is_done, expected, trust, *iterate, *scales)
+        memory = (
+            torch.full_like(zeros, is_done, dtype=torch.bool),
+            expected,
+            trust,
+            *iterate,
+            *scales,
+        )
         misfit = now.misfit(estimate.predicted)
         return State(estimate.image, nothing, misfit, zeros, zeros, nothing, memory)
 

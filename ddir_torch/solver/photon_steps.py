@@ -4,13 +4,14 @@ The unknown is the root s of the light u, so u = s² is never negative, and a gr
 Richardson–Lucy's step. All that the prior sees is a ratio, so the data's units do not matter.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..denoisers.specimen import ADVICE, MEMORY, SpecimenPrior
+from ..denoisers.specimen import ADVICE, MEMORY, SpecimenPrior, SpecimenRefiner
 from ..kernels.elementwise import Samples, Scalars, elementwise
 from ..kernels.padding import Margins, crop, pad
 from ..operators.base import Map
@@ -19,9 +20,11 @@ from ..operators.batched import apply_linear
 _FAINT = 0.05  # of a sample's noise: light below it counts as none
 _UNSEEN = 1e-3  # of the mean sensitivity
 _RATIO_RANGE = (0.05, 4.0)  # of one step's factor on the light
+_TRAIL_WEIGHT = 0.25  # of the newest stage
 _CELL, _REGION = 8, 7  # pixels along a cell, and cells along a region
 # What the prior has seen in training.
 _RESPONSE_RANGE, _USUAL_RESPONSE, _ASPECT_RANGE = (0.01, 0.35), 0.111, (1, 4)
+_USUAL_STAGES = 8
 
 
 class Camera(NamedTuple):
@@ -53,6 +56,8 @@ class Scales(NamedTuple):
 class Iterate(NamedTuple):
     root: Tensor
     velocity: Tensor
+    pull: Tensor  # the data's, at the last step
+    trail: Tensor  # a running mean of the earlier stages' roots, within the frame
     pace: Tensor  # the prior's factor on the step: it stops the fit where only noise is left
     inertia: Tensor  # and on the momentum
     smoothing: Tensor  # the weight of the Laplacian within a plane
@@ -86,10 +91,11 @@ def start(
     scales = Scales(reach, noise, glow, setting.flatten(2, -2)[:, :, 0], response)
     root, still = image.sqrt(), torch.zeros_like(image)
     memory = root.new_zeros(()).expand(*noise.shape[:2], MEMORY, *noise.shape[2:])
-    return _advised(prior, camera, scales, root, still, still, memory, 0), scales
+    first = Iterate(root, still, still, glow.sqrt(), still, still, still, still, memory)
+    return advised(prior, camera, scales, first, 0), scales
 
 
-def advance(
+def fitted(
     prior: SpecimenPrior,
     camera: Camera,
     scales: Scales,
@@ -97,7 +103,7 @@ def advance(
     expected: Tensor | None,
     stage: int,
 ) -> Iterate:
-    """A few data steps, then the prior's correction. `expected` is G(u), if known."""
+    """After a stage's data steps. `expected` is G(u), if known."""
     root, velocity = iterate.root, iterate.velocity
     light, noise = root.square(), (camera.gain, camera.dark_variance, camera.trust)
     for length, momentum in prior.data_steps(stage):
@@ -109,7 +115,43 @@ def advance(
         gates = iterate.pace, iterate.inertia, length.view(1), momentum.view(1)
         root, velocity, light = _moved(root, velocity, pull, scales.reach, diffusion, *gates)
         expected = None
-    return _advised(prior, camera, scales, root, velocity, pull, iterate.memory, stage + 1)
+    return iterate._replace(root=root.abs(), velocity=velocity * root.sign(), pull=pull)
+
+
+def advised(
+    prior: SpecimenPrior, camera: Camera, scales: Scales, iterate: Iterate, stages: int
+) -> Iterate:
+    """With the prior's correction after so many stages, and its advice for the next."""
+    margins = camera.margins
+    inner, level, features = _features(margins, scales, iterate)
+    out = prior(_as_volumes(features), scales.setting.flatten(0, 1), stages).view(-1, *inner.shape)
+    del features
+    correction, *gates = _advice(level, *out[:ADVICE])
+    return Iterate(
+        iterate.root + pad(correction, margins, "zeros"),
+        iterate.velocity,
+        iterate.pull,
+        iterate.trail.lerp(inner, _TRAIL_WEIGHT),
+        *(pad(gate, margins, "replicate") for gate in gates),
+        out[ADVICE:].clamp(-3, 3).movedim(0, 2),
+    )
+
+
+def refined(
+    refiner: SpecimenRefiner, margins: Margins, scales: Scales, iterate: Iterate, stages: int
+) -> Iterate:
+    """What takes the place of `advised` in the last stage."""
+    correction = refiner(clues(margins, scales, iterate, stages)).view(scales.noise.shape)
+    return iterate._replace(root=iterate.root + pad(correction, margins, "zeros"))
+
+
+def clues(margins: Margins, scales: Scales, iterate: Iterate, stages: int) -> list[Tensor]:
+    """What the refiner sees, all in the units of the root."""
+    inner, level, features = _features(margins, scales, iterate)
+    unit = level.sqrt()
+    setting = scales.setting.view(*inner.shape[:2], 2, *[1] * (inner.ndim - 2)).unbind(2)
+    ratios = *features, *setting, math.log(stages / _USUAL_STAGES)
+    return _as_volumes([unit, 3 * (inner - iterate.trail), *(unit * ratio for ratio in ratios)])
 
 
 @elementwise
@@ -142,36 +184,20 @@ def _moved(
     return root, velocity, root * root
 
 
-def _advised(
-    prior: SpecimenPrior,
-    camera: Camera,
-    scales: Scales,
-    root: Tensor,
-    velocity: Tensor,
-    pull: Tensor,
-    memory: Tensor,
-    stage: int,
-) -> Iterate:
-    margins = camera.margins
-    root, velocity = root.abs(), velocity * root.sign()
-    inner = crop(root, margins).contiguous()
+def _features(
+    margins: Margins, scales: Scales, iterate: Iterate
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Within the frame: the root, the light's local mean, and the ratios that the prior sees."""
+    inner = crop(iterate.root, margins).contiguous()
     level = _local_mean(inner.square()).add_(scales.noise, alpha=_FAINT)
-    moving, pulled = crop(velocity, margins), crop(pull, margins) / scales.response
-    features = (
-        *_ratios(inner, moving, pulled, level, scales.noise, scales.glow),
-        *_character(inner, level, scales),
-        *memory.unbind(2),
-    )
-    volumes = [x.flatten(0, 1) if prior.ndim == 3 else x.flatten(0, 1)[:, None] for x in features]
-    out = prior(volumes, scales.setting.flatten(0, 1), stage).view(-1, *inner.shape)
-    del features, volumes
-    correction, *gates = _advice(level, *out[:ADVICE])
-    return Iterate(
-        root + pad(correction, margins, "zeros"),
-        velocity,
-        *(pad(gate, margins, "replicate") for gate in gates),
-        out[ADVICE:].clamp(-3, 3).movedim(0, 2),
-    )
+    moving, pulled = crop(iterate.velocity, margins), crop(iterate.pull, margins) / scales.response
+    ratios = _ratios(inner, moving, pulled, level, scales.noise, scales.glow)
+    return inner, level, [*ratios, *_character(inner, level, scales), *iterate.memory.unbind(2)]
+
+
+def _as_volumes(images: list[Tensor]) -> list[Tensor]:
+    """One for each channel, (N·C, depth, H, W)."""
+    return [x.flatten(0, 1) if x.ndim == 5 else x.flatten(0, 1)[:, None] for x in images]
 
 
 @elementwise

@@ -80,7 +80,8 @@ def _filaments(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarr
         path = (0.5 * heading / np.linalg.norm(heading, axis=1, keepdims=True)).cumsum(0)
         paths.append((path - path[count // 2] + random.uniform(0, size)) / spacing)
         values.append(np.full(count, random.uniform(dimmest, 1)))
-    return _rasterise(shape, np.concatenate(paths), np.concatenate(values), random)
+    lines = _rasterise(shape, np.concatenate(paths), np.concatenate(values), random)
+    return lines * _texture(shape, spacing, random) ** 0.7 if random.random() < 0.25 else lines
 
 
 def _spots(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
