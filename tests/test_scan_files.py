@@ -122,7 +122,9 @@ def test_data_exchange_without_angles_or_darks(compression, capsys):
 
 def test_a_filter_that_is_not_installed_is_named(capsys):
     with h5py.File("scan.h5", "w") as file:
-        file.create_dataset("exchange/data", VIEWS.shape, "u2", compression=401, allow_unknown_filter=True)
+        file.create_dataset(
+            "exchange/data", VIEWS.shape, "u2", compression=401, allow_unknown_filter=True
+        )
     assert ct("scan.h5") == 1
     assert "HDF5 filter 401" in capsys.readouterr().err
 
@@ -209,7 +211,9 @@ def test_a_cones_preview_is_that_part_of_the_volume():
     np.save("scan.npy", phantom.line_integrals(angles, 48, source_distance=80, rows=40))
     beam = "--cone --source-distance 80 --detector-distance 0"
     whole = slices_of("scan.npy", beam)
-    np.testing.assert_allclose(slices_of("scan.npy", f"{beam} --slices 28:31"), whole[28:31], 0, 1e-4)
+    np.testing.assert_allclose(
+        slices_of("scan.npy", f"{beam} --slices 28:31"), whole[28:31], 0, 1e-4
+    )
     assert record()["geometry"]["rows"] != [0, 40]
 
 

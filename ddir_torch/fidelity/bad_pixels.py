@@ -16,7 +16,7 @@ from .photons import is_plain_blur
 
 _DEVIATIONS = 6  # noise passes it once in 10⁹ samples
 _PHOTONS = 5  # more, since few photons have a longer tail than a Gaussian
-# No pixel holds more photons. Data that seems to was processed, and errs by this share of its range.
+# No pixel holds more photons. Data that seems to is processed, and errs by this share of its span.
 _FULL_WELL, _PROCESSING = 1e5, 0.005
 _PSF_MARGIN = 2  # on the contrast of the PSF's own peak
 _LEAST_CONTRAST = 1.5  # a Gaussian of σ = 0.75 has less, so a PSF given too wide harms no star

@@ -13,7 +13,7 @@ _LEAST_DRIFT = 1e-3
 
 
 class Drift(NamedTuple):
-    """`offsets` and `stand_out` are (..., views, 1); the `variance` they may miss is (..., 1, 1)."""
+    """`offsets` and `stand_out` are (..., views, 1); their missed `variance` is (..., 1, 1)."""
 
     offsets: Tensor
     variance: Tensor
