@@ -12,7 +12,7 @@ from skimage import data as samples
 
 import ddir_torch as ddir
 from benchmarks.measured.specimens import GAIN, OFFSET, best_lucy, psnr, record, widefield_psf
-from ddir_torch.denoisers import specimen
+from ddir_torch.denoisers import specimen, specimen_layers
 from ddir_torch.denoisers.default import default_prior
 from ddir_torch.denoisers.volume import VolumePrior
 from ddir_torch.fidelity.photon_transfer import read_transfer
@@ -171,22 +171,30 @@ def test_the_volume_prior_uses_every_axis_by_its_spacing():
         ddir.Blur(PSF, voxel_size=(1, 1, 1))
 
 
-def test_the_prior_in_bands_equals_the_whole(monkeypatch):
-    prior = specimen.specimen_prior(3, torch.device("cpu"), torch.float32)
-    features, setting = torch.randn(11, 1, 3, 80, 9).unbind(), torch.zeros(1, 2)
-    whole = prior(features, setting, 1)
-    monkeypatch.setattr(specimen, "_VOXELS_AT_ONCE", 1)
-    torch.testing.assert_close(prior(features, setting, 1), whole, rtol=1e-4, atol=1e-4)
+def test_the_networks_in_bands_equal_the_whole(monkeypatch):
+    like = 3, torch.device("cpu"), torch.float32
+    prior, refiner = specimen.specimen_prior(*like), specimen.specimen_refiner(*like)
+    clues, setting = torch.randn(16, 1, 3, 230, 9).unbind(), torch.zeros(1, 2)
+    whole = prior(clues[:11], setting, 1), refiner(clues)
+    monkeypatch.setattr(specimen_layers, "_VOXELS_FOR_EACH_HALO_ROW", 1)
+    in_bands = prior(clues[:11], setting, 1), refiner(clues)
+    torch.testing.assert_close(in_bands, whole, rtol=1e-4, atol=1e-4)
 
 
-def test_training_moves_every_weight_and_the_file_keeps_them(monkeypatch, tmp_path):
-    sizes = specimen_prior._SIZES[2]._replace(batch=2, specimens=3, psfs=2)
-    monkeypatch.setitem(specimen_prior._SIZES, 2, sizes)
-    prior = specimen.SpecimenPrior(2)
-    before = [weights.clone() for weights in prior.parameters()]
-    assert np.isfinite(list(islice(specimen_prior.train(prior, 10, 0.01), 2))).all()
-    prior.save(tmp_path / "prior.safetensors")
-    loaded = specimen.SpecimenPrior.load(tmp_path / "prior.safetensors")
-    for old, new, stored in zip(before, prior.parameters(), loaded.parameters(), strict=True):
+@pytest.mark.parametrize(
+    ("kind", "table"),
+    [
+        (specimen.SpecimenPrior, specimen_prior._PRIOR_SIZES),
+        (specimen.SpecimenRefiner, specimen_prior._REFINER_SIZES),
+    ],
+)
+def test_training_moves_every_weight_and_the_file_keeps_them(kind, table, monkeypatch, tmp_path):
+    monkeypatch.setitem(table, 2, table[2]._replace(batch=2, specimens=3, psfs=2))
+    network = kind(2)
+    before = [weights.clone() for weights in network.parameters()]
+    assert np.isfinite(list(islice(specimen_prior.train(network, 10, 0.01), 2))).all()
+    network.save(tmp_path / "weights.safetensors")
+    loaded = kind.load(tmp_path / "weights.safetensors")
+    for old, new, stored in zip(before, network.parameters(), loaded.parameters(), strict=True):
         assert not torch.equal(old, new)
         assert torch.equal(new, stored)

@@ -13,7 +13,7 @@ SHORT = {"steps": 5, "stages": 1}
 
 @pytest.fixture(scope="module")
 def images():
-    return [torch.tensor(image[::3, ::3] / 255) for image in (samples.coins(), samples.camera())]
+    return [torch.tensor(image[::3, ::3]) / 255 for image in (samples.coins(), samples.camera())]
 
 
 def weights_in(path):

@@ -62,7 +62,7 @@ def fit_psf(psf: Tensor, edges: Tensor, blurred: Tensor, sparsity: float) -> Ten
             0 * psf, anchor, damping, fitted / deviations, 0 * damping, normal, limits=(_STEPS, 0)
         )
         jacobi = _Jacobi((1 + 4 * _SMOOTHNESS) * deviations.square(), small)
-        solved, _ = conjugate_gradients(task, fitted, deviations.mul, deviations.mul, jacobi)
+        solved = conjugate_gradients(task, fitted, deviations.mul, deviations.mul, jacobi).image
         fitted = (deviations * solved).clamp(min=0)
     near = smoothed(fitted)
     fitted = fitted * (near > _FAINT * _peak(near))

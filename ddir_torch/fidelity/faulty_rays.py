@@ -9,7 +9,7 @@ from .neighbours import mirrored, running_max, running_median, windows
 from .stripes import like_mirror_image, lone_stripes
 
 _STRETCHES, _SHORTEST_STRETCH = 8, 12  # of views, in each of which a cell's offset is estimated
-_CLEAR, _SUSPECT = 4.5, 1.5  # standard errors
+_CLEAR, _SUSPECT = 7.5, 1.5  # standard errors; an edge that turns back reaches 7, in simulations
 _LEAST_FAULT, _MOST_BEND, _GROSS = 0.01, 0.04, 0.2  # of the data's range
 
 

@@ -22,8 +22,7 @@ _SIGNIFICANCE = 5.0  # standard errors
 _SPARSITY = 2.0  # what a stripe costs beside a third difference; it admits runs of three cells
 _RING_ALLOWANCE = 6.0  # a thin tube's peak is this many times the step that it leaves
 _LEAST_STRIPE, _LEAST_PATTERN = 2e-3, 3e-4  # of the data's range; less leaves no visible ring
-_LEAST_SMOOTHING = 1.0  # a stripe's height, over the third differences that are left beside it
-_PASSING_SMOOTHING = 1.0
+_UNEVEN = 0.05  # of a passing stripe's height: what mending it may leave, beyond the noise
 _ROUNDS = 6
 _FLANK = 5  # cells on each side of a band
 
@@ -63,7 +62,7 @@ def find_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Strip
     )
     # Mending a stripe leaves a smooth profile. Mending the foot of an edge does not.
     left = (typical - offsets.diff(n=_ORDER)).abs() - 3 * error
-    stand_out &= offsets.abs() > _LEAST_SMOOTHING * running_max(_on_cells(left), 5)
+    stand_out &= offsets.abs() > running_max(_on_cells(left), 5)
     prior = pattern + stand_out * offsets**2
     offsets = _solve(typical, allowance, chance + prior) * prior / (chance + prior)
 
@@ -91,7 +90,7 @@ def lone_stripes(stretches: Tensor) -> tuple[Tensor, Tensor]:
         height = around @ trace / trace.dot(trace)
         left = (around - height[..., None] * trace).abs().amax(-1)
         gain = height**2 * trace.dot(trace)
-        gain *= height.abs() > _PASSING_SMOOTHING * (left - 2 * noise.unfold(-1, size, 1).mean(-1))
+        gain *= left < 2 * noise.unfold(-1, size, 1).mean(-1) + _UNEVEN * height.abs()
         gain = functional.pad(gain, (_ORDER + 1, _ORDER + width))
         gain *= gain == running_max(gain, 5)
         height = functional.pad(height, (_ORDER + 1, _ORDER + width))
