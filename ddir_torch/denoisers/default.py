@@ -1,4 +1,4 @@
-"""The default method's denoiser."""
+"""The default method's denoisers."""
 
 import functools
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from ..kernels.colour import join_colours, split_colours
 from ..kernels.vectors import each
 from .prior import Prior
-from .schedule import SHIPPED
+from .schedule import BLUR, DIFFUSION
 from .tnrd import TNRD
 from .tnrd_files import shipped
 from .volume import VolumePrior
@@ -18,15 +18,15 @@ _FAINT_GUIDE, _NOISE = 0.01, 1.0
 
 
 class ShippedPrior(Prior):
-    """TNRD trained through the default method's steps.
+    """TNRD that takes three channels as colours, and denoises their differences at half size.
 
-    It takes three channels as colours, and denoises their differences at half size.
+    Beside a blur's data step the prior is most of the work, so that gets a lighter one, which was
+    trained through the method's steps. The other is far better on flat objects seen in few views.
     """
 
-    schedule = SHIPPED
-
-    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
-        self._tnrd = TNRD.load(shipped("tnrd-admm")).requires_grad_(False).to(device, dtype)
+    def __init__(self, device: torch.device, dtype: torch.dtype, is_for_blur: bool) -> None:
+        name, self.schedule = ("tnrd-admm", BLUR) if is_for_blur else ("tnrd-mixed", DIFFUSION)
+        self._tnrd = TNRD.load(shipped(name)).requires_grad_(False).to(device, dtype)
 
     def denoise(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor

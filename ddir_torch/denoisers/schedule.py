@@ -46,8 +46,8 @@ class Schedule(NamedTuple):
 CONVEX = Schedule(0.15, 0.21, 0.75, 0.45, 0.02)
 # Noise that slips past a small filter is taken for detail, so the data step lets less through.
 DIFFUSION = Schedule(0.3, 0.075, 0.82, 0.7, 0.2, easy_removal=0.45)
-# The default prior was trained on this one, so a change needs new weights.
-SHIPPED = DIFFUSION._replace(noisy_rate=0.55)
+# The default prior for blurs was trained on this one, so a change needs new weights.
+BLUR = DIFFUSION._replace(noisy_rate=0.55)
 FIXED_STRENGTH = Schedule(0.06, 0.06, 0.8, 0.8, 0.2, easy_removal=0.45)
 # A deep network expects white noise, and the dual variable is not white.
 LEARNED = Schedule(0.25, 0.075, 0.8, 0.7, 0.2, weight=0.3, dual_share=0.5)

@@ -64,7 +64,7 @@ def check_theory(
     method = DDIR() if method is None else method
     _check_method(method)
     model, data = as_operator(operator), as_batch(one_problem("data", data, allow_complex=True))
-    denoiser = method.default_denoiser(data.real) if denoiser is None else denoiser
+    denoiser = method.default_denoiser(model, data) if denoiser is None else denoiser
     run = _observe(model, data, delta, method, denoiser, initial, truth, max_iterations)
 
     is_linear = isinstance(model, LinearOperator)

@@ -25,6 +25,8 @@ _LEAST_SIGNIFICANCE = 3.5  # of the gain, in standard errors
 # A picture with more detail than this is a specimen: with photon noise on a dark ground, with
 # photon noise alone, or on a dark ground alone. Picked on training photographs and specimens.
 _DETAIL_WITH_BOTH, _DETAIL_WITH_PHOTONS, _DETAIL_WITH_GROUND = 0.2, 0.3, 0.45
+# At the peak. Cleaner data is not limited by its noise, and rewards the exact data step.
+_MOST_PHOTONS = 1e6
 
 
 @dataclass(frozen=True)
@@ -204,11 +206,14 @@ def _is_specimen(transfer: Transfer, ndim: int) -> Tensor:
     )
     if ndim == 3:
         return has_photons | has_ground
-    return transfer.is_white & (
+    is_detailed = (
         (has_photons & has_ground & (transfer.detail > _DETAIL_WITH_BOTH))
         | (has_photons & (transfer.detail > _DETAIL_WITH_PHOTONS))
         | (has_ground & (transfer.detail > _DETAIL_WITH_GROUND))
     )
+    peak = transfer.brightest - line.background
+    is_noisy = peak.square() < _MOST_PHOTONS * line.variance(transfer.brightest)
+    return transfer.is_white & is_noisy & is_detailed
 
 
 @elementwise

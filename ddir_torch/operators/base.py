@@ -19,6 +19,10 @@ from .selection import Selection, as_batch
 
 Shape = tuple[int, ...]
 
+# A search sets out this far beyond its start, along the way from the last one. It carries what the
+# data hardly sees, such as the gaps between a scan's views. Picked on random shapes.
+_MOMENTUM = 0.9
+
 
 class Operator(nn.Module):
     """A forward model G. Subclasses write `forward`; everything else has a default.
@@ -80,9 +84,11 @@ class Operator(nn.Module):
         elif near and near.is_dual:
             start, multiplier = task.anchor, torch.zeros_like(task.data)
         elif task.warm_start is not None:
-            start = task.anchor + task.warm_start
-        task, residual = replace(task, start=start), self(start) - task.data
-        fit = conjugate_gradients(task, residual, *self._linearize(start), near, multiplier)
+            start = torch.lerp(task.warm_start, start, 1 + _MOMENTUM)
+        moved, residual = replace(task, start=start), self(start) - task.data
+        fit = conjugate_gradients(moved, residual, *self._linearize(start), near, multiplier)
+        if multiplier is None:
+            fit = fit._replace(warm_start=task.start)
         return fit if self._is_linear else fit._replace(misfit=None)
 
     def __matmul__(self, inner: Map) -> "Operator":

@@ -13,7 +13,7 @@ from .autograd_products import Map
 from .preconditioner import Preconditioner
 
 # Picked on crops of training photographs and on random shapes.
-_PLAIN_LIMITS, _PRECONDITIONED_LIMITS = (30, 1e-3), (20, 5e-3)
+_PLAIN_LIMITS, _PRECONDITIONED_LIMITS, _DUAL_LIMITS = (30, 1e-3), (10, 1e-2), (20, 5e-3)
 _SURER = 6  # the factor on that share where the preconditioner is exact but for the data's edge
 _STEPS_BETWEEN_RESTARTS = 4  # longer runs amplify rounding, which spoils their gradients
 _LEAST_NEW = 1e-4  # of a direction's curvature; if conjugation leaves less, it leaves rounding
@@ -80,7 +80,8 @@ def conjugate_gradients(
     goes on, masked, as far as its `Allowance` reaches.
     """
     damping, weigh, is_dual = task.damping, task.weigh or _same, multiplier is not None
-    most_steps, progress = task.limits or (_PRECONDITIONED_LIMITS if near else _PLAIN_LIMITS)
+    usual = _DUAL_LIMITS if is_dual else _PRECONDITIONED_LIMITS if near else _PLAIN_LIMITS
+    most_steps, progress = task.limits or usual
     enough = progress * task.tolerance
     if is_dual and task.weigh is None:
         enough = _SURER * enough
@@ -118,9 +119,10 @@ def conjugate_gradients(
             break
         # By recurrence, so that it falls below its own rounding and the search ends.
         uphill, smaller = _next_gradient(uphill, length, to_unknowns(weighed), damping, along)
-        going, size = _foresees_gain(gained, smaller, size, enough, going), smaller
-        if may_ask and not going.any():
-            break
+        if is_dual:  # it converges so fast that the step which would show it is half the work
+            going, size = _foresees_gain(gained, smaller, size, enough, going), smaller
+            if may_ask and not going.any():
+                break
     if allowance:
         allowance.note(taken + going if steps < most_steps else taken)
     origin, offset = task.anchor, unknowns

@@ -188,7 +188,7 @@ class Scanner(LinearOperator):
         side, views = max(scan.shape), len(self.angles_deg)
         radius = squared_frequencies(grid, images).sqrt().clamp(min=0.5 / side)
         eigenvalues = (views / math.pi / radius).clamp(min=side / 2)
-        eigenvalues = eigenvalues * radius.clamp(max=0.5).sinc() ** 4  # linear interpolation blurs
+        eigenvalues = eigenvalues * radius.clamp(max=0.5).sinc() ** 2  # linear interpolation blurs
         return Preconditioner(eigenvalues / scan.pitch ** (self.spatial_ndim - 1), grid)
 
 

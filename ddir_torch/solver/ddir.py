@@ -12,6 +12,7 @@ from ..denoisers.median import Median
 from ..fidelity.base import DataFidelity
 from ..kernels.correlation import Correlation
 from ..kernels.vectors import squared_norm
+from ..operators.base import Operator
 from .ddir_update import ddir_update, median_step
 from .method import Method, State, reached_or_running
 from .problem import Problem
@@ -36,7 +37,7 @@ class _Published(Method):
         if not callable(self.h):
             raise TypeError(f"h must be a function from k = 0, 1, … to h_k, not {self.h!r}")
 
-    def default_denoiser(self, images: Tensor) -> Median:
+    def default_denoiser(self, operator: Operator, data: Tensor) -> Median:
         return Median()
 
     def _constants(self, k: int) -> tuple[float, ...]:

@@ -11,6 +11,7 @@ from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
 from ..fidelity.base import DataFidelity
 from ..fidelity.measurement import Measurement
+from ..fidelity.photons import is_plain_blur
 from ..operators.base import Operator
 from .problem import Problem
 from .result import RUNNING
@@ -66,8 +67,8 @@ class Method(ABC):
         """Each problem's `Status`, or −1 to go on. By default, stop at the noise level."""
         return reached_or_running(problem.is_explained(state.misfit, 1.0))
 
-    def default_denoiser(self, images: Tensor) -> Denoiser | Prior:
-        return default_prior(images.device, images.dtype)
+    def default_denoiser(self, operator: Operator, data: Tensor) -> Denoiser | Prior:
+        return default_prior(data.device, data.real.dtype, is_plain_blur(operator, data))
 
     def default_fidelity(self) -> DataFidelity:
         """Plain least squares. An unknown noise level is then read as that of white noise."""

@@ -13,6 +13,7 @@ from ..checks import check_positive
 from ..denoisers.total_variation import TotalVariation
 from ..kernels.elementwise import Samples, Sums, elementwise
 from ..kernels.vectors import ratio
+from ..operators.base import Operator
 from .method import Method, State
 from .problem import Problem
 from .result import RUNNING, Status
@@ -36,7 +37,7 @@ class PnP(Method):
         check_positive("step_size", self.step_size)
         check_positive("tolerance", self.tolerance, or_zero=True)
 
-    def default_denoiser(self, images: Tensor) -> Callable[..., Tensor]:
+    def default_denoiser(self, operator: Operator, data: Tensor) -> Callable[..., Tensor]:
         return partial(TotalVariation().prox, weight=self.alpha * self.step_size)
 
     def init(self, problem: Problem, image: Tensor) -> State:

@@ -95,12 +95,11 @@ def reconstruct(
         everything = Selection.all_of(data, ndim)
         batch = everything.batch
         images = arguments.first_images(model, given.data.view(data.shape), initial, everything)
-        prior = as_prior(method.default_denoiser(images) if denoiser is None else denoiser, images)
+        bound = model._bind(images, everything)
+        chosen = method.default_denoiser(bound, given.data) if denoiser is None else denoiser
+        prior = as_prior(chosen, images)
         prior = prior._for_volumes(model.voxel_size) if ndim == 3 else prior
-        bound, needs_level = (
-            model._bind(images, everything),
-            method._needs_delta or prior.needs_sigma,
-        )
+        needs_level = method._needs_delta or prior.needs_sigma
         fidelity, measurement = _calibrated(fidelity, bound, given, images, needs_level)
         if initial is None and measurement.data is not given.data:
             images = arguments.initial_guess(model, measurement.data.reshape(data.shape))

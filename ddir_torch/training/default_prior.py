@@ -1,4 +1,4 @@
-"""Train the default prior through the steps of the default method.
+"""Train the default prior for blurs through the steps of the default method.
 
 python -m ddir_torch.training.default_prior IMAGES OUTPUT.safetensors
 
@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..denoisers.prior import Prior
-from ..denoisers.schedule import SHIPPED
+from ..denoisers.schedule import BLUR
 from ..denoisers.tnrd import TNRD, run_stages
 from ..denoisers.tnrd_files import Weights, shipped
 from ..fidelity.base import DataFidelity
@@ -49,7 +49,7 @@ _BATCH = (
 
 
 class _Learning(Prior):
-    schedule = SHIPPED
+    schedule = BLUR
 
     def __init__(self, weights: Weights) -> None:
         self._weights = weights
