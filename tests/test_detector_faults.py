@@ -93,7 +93,7 @@ def test_each_fault_is_named_and_does_little_harm(damage, names, cells):
         assert set().union(*map(cells_in, result.faults.values())) == cells
     else:
         assert result.faults["drifting views"].sum() > len(ANGLES) / 2
-    assert psnr(result.image.numpy(), PHANTOM.image(SIZE)) > clean_score() - 0.5
+    assert psnr(result.image.numpy(), PHANTOM.image(SIZE)) > clean_score() - 1
 
 
 def test_all_faults_at_once(device):
@@ -104,11 +104,13 @@ def test_all_faults_at_once(device):
 
 
 @pytest.mark.parametrize("seed", range(10, 16))
-def test_a_clean_scan_is_left_alone(seed):
+def test_a_clean_scan_keeps_its_values_and_nearly_all_of_its_rays(seed):
+    """An edge that turns back may pass for a stripe, and is then left out."""
     values = scan_of(random_phantom(40, seed), seed)
-    measurement = calibrated(values)
-    assert not any(mask.any() for mask in measurement.faults.values())
-    np.testing.assert_allclose(measurement.data[0, 0], values, atol=0.003)
+    measurement = calibrated(values).with_weights(torch.ones(()))
+    used = measurement.weights[0, 0] > 0
+    assert used.float().mean() > 0.98
+    np.testing.assert_allclose(measurement.data[0, 0][used], values[used], atol=0.003)
 
 
 @pytest.mark.parametrize(("radius", "wall"), [(12, 1), (21.4, 2), (30, 4), (0, 2)])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.phantoms import random_phantom, with_detector_faults, with_photon_noise
-from ddir_torch.operators.rotation_axis import find_rotation_axis
+from ddir_torch.preparation.rotation_axis import find_rotation_axis
 from ddir_torch.preparation.turn import find_angles
 
 DISCS = [(4, -6, 40, 1.0), (15, 8, 9, 2.0), (-18, -3, 6, 1.5), (2, 22, 4, 3.0)]  # x, y, r, value

@@ -10,8 +10,8 @@ from ddir_torch.batch.tomography_angles import check_angle_count, checked_angles
 from ddir_torch.batch.tomography_settings import Tomography
 from ddir_torch.io import images
 from ddir_torch.io.scans import Row, open_scan
-from ddir_torch.operators.rotation_axis import find_rotation_axis
 from ddir_torch.preparation import sinograms
+from ddir_torch.preparation.rotation_axis import find_rotation_axis
 from ddir_torch.preparation.sinograms import Sinogram
 from ddir_torch.preparation.turn import find_angles, turns_backwards
 

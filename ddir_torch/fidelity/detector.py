@@ -11,9 +11,8 @@ from .drift import find_drift
 from .faulty_rays import bad_cells, is_bridged, passing_stripes, zingers
 from .measurement import Measurement
 from .neighbours import interpolated, running_median
-from .stripes import bands, find_stripes
+from .stripes import FEWEST_CELLS, FEWEST_VIEWS, bands, find_stripes
 
-_FEWEST_VIEWS, _FEWEST_CELLS = 8, 16
 _WIDE_STRIPES = range(4, 13)  # cells
 
 
@@ -56,7 +55,7 @@ class DetectorFaults(DataFidelity):
         data = measurement.data
         views, cells = data.shape[-2:]
         is_scan = operator.view_axis == -2 and not data.is_complex()
-        if not is_scan or views < _FEWEST_VIEWS or cells < _FEWEST_CELLS:
+        if not is_scan or views < FEWEST_VIEWS or cells < FEWEST_CELLS:
             return DetectorFaults(), measurement
         order, step, center = _geometry(operator, data)
         sinograms = data.detach()[..., order, :]
@@ -84,7 +83,7 @@ class DetectorFaults(DataFidelity):
             "drifting views": drifting[..., back, :],
         }
         of_cells, gaps = of_cells + wide**2, bad | spikes | passing
-        left_out = (gaps & ~is_bridged(mended, gaps, span))[..., back, :]
+        left_out = (gaps & ~(bad & is_bridged(mended, gaps, span)))[..., back, :]
         masks = [*faults.values(), of_cells > 0, of_views > 0, gaps]
         *seen, has_stripes, has_drift, has_gaps = torch.stack([m.any() for m in masks]).tolist()
         if not (has_stripes or has_drift or has_gaps):

@@ -4,12 +4,13 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .neighbours import mirrored, running_max, running_median, windows
-from .stripes import like_mirror_image, lone_stripes
+from .stripes import RING_ALLOWANCE, like_mirror_image, lone_stripes
 
 _STRETCHES, _SHORTEST_STRETCH = 8, 12  # of views, in each of which a cell's offset is estimated
-_CLEAR, _SUSPECT = 7.5, 1.5  # standard errors; an edge that turns back reaches 7, in simulations
+_CLEAR, _SUSPECT = 7.5, 1.5  # standard errors; an edge that turns back seldom reaches that
 _LEAST_FAULT, _MOST_BEND, _GROSS = 0.01, 0.04, 0.2  # of the data's range
 
 
@@ -34,12 +35,14 @@ def bad_cells(sinograms: Tensor, center: float | None, span: Tensor) -> Tensor:
     beside = around[..., 2:5:2].amax(-1)
     usual = torch.maximum(usual, torch.where(twin == straying, beside, twin) / 2)
     is_erratic = straying > torch.maximum(3 * usual, _LEAST_FAULT / 2 * span)
+    is_erratic &= straying > running_max(straying * ~is_erratic, 5)  # or it is part of that trail
     # Where little moves, a dead cell shows only by its level, which no wall's peak would reach.
     level = sinograms.mean(-2, keepdim=True)
     smooth = running_median(level, 5)
     relief = running_max(smooth, 7) + running_max(-smooth, 7)
     height, twin = (level - smooth).abs(), like_mirror_image(level - smooth, center)
-    return is_erratic | (height > torch.maximum(2 * torch.maximum(relief, twin), _GROSS * span))
+    explained = torch.minimum(2 * torch.maximum(relief, twin), RING_ALLOWANCE * relief + span / 2)
+    return is_erratic | (height > torch.maximum(explained, _GROSS * span))
 
 
 def zingers(sinograms: Tensor, span: Tensor, step_deg: float) -> Tensor:
@@ -74,6 +77,9 @@ def passing_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Te
     heights, errors = lone_stripes(sinograms[..., stretches, :])
     is_clear = heights.abs() > torch.maximum(_CLEAR * errors, _LEAST_FAULT * span)
     is_clear &= heights.abs() > 2 * like_mirror_image(heights, center)
+    # What bends the profile alike in all stretches is the wall of a tube.
+    lowest, highest = sinograms[..., stretches, :].mean(-2).diff(n=2).aminmax(dim=-2, keepdim=True)
+    is_clear &= heights.abs() < 2 * running_max(functional.pad(highest - lowest, (1, 1)), 3)
     # A cell that has clearly strayed once is left out on less evidence.
     is_off = is_clear.any(-2, keepdim=True) & (heights.abs() > _SUSPECT * errors)
     place = torch.arange(views) - starts[:, None]

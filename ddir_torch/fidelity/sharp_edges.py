@@ -14,7 +14,7 @@ from .measurement import Measurement
 
 # The share of an edge's step that FBP puts within one pixel. Projections of pixels stay below the
 # first value, and exact line integrals reach the second. Read off simulated discs and balls.
-_SHARE_OF_PIXELS, _SHARE_OF_RAYS = 0.515, 0.545
+_SHARE_OF_PIXELS, _SHARE_OF_RAYS = 0.513, 0.53
 _STEEPEST = 0.8  # no step is steeper, so that is a line, a streak or noise
 _MOST_SPILL = 1 / 8  # into each neighbour: the variance of a pixel's box and its linear interpolant
 _CANDIDATES = 28  # pixels of steep slope, for each line of the image

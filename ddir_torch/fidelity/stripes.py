@@ -15,12 +15,13 @@ from torch.nn import functional
 
 from .neighbours import MAD_TO_STD, mirrored, running_max, running_median
 
+FEWEST_VIEWS, FEWEST_CELLS = 8, 16
 _ORDER = 3
 _GAIN = math.sqrt(20)  # of that difference, for white noise
 _BLOCK = 32  # cells that are solved together; only the middle half of each block is kept
 _SIGNIFICANCE = 5.0  # standard errors
 _SPARSITY = 2.0  # what a stripe costs beside a third difference; it admits runs of three cells
-_RING_ALLOWANCE = 6.0  # a thin tube's peak is this many times the step that it leaves
+RING_ALLOWANCE = 6.0  # a thin tube's peak is this many times the step that it leaves
 _LEAST_STRIPE, _LEAST_PATTERN = 2e-3, 3e-4  # of the data's range; less leaves no visible ring
 _UNEVEN = 0.05  # of a passing stripe's height: what mending it may leave, beyond the noise
 _ROUNDS = 6
@@ -52,7 +53,7 @@ def find_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Strip
     step = running_max(step * (step > 2 * (error**2 + _GAIN**2 * pattern).sqrt()), 3)
     axis = None if center is None else center - _ORDER / 2
     ring = torch.minimum(step, mirrored(step, axis, outside=math.inf))
-    allowance = (error / 3) ** 2 + wobble**2 + step**2 + (_RING_ALLOWANCE * ring) ** 2
+    allowance = (error / 3) ** 2 + wobble**2 + step**2 + (RING_ALLOWANCE * ring) ** 2
 
     offsets = _solve(typical, allowance, background + sparse**2 + _on_cells(step) ** 2)
     for _ in range(_ROUNDS):  # Student's t: a cell either stands out, or joins the background

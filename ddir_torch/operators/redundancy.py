@@ -76,6 +76,7 @@ def _on_detector(offsets: Tensor, scan: Scan) -> Tensor:
         return torch.ones_like(offsets)
     near = max(min(scan.center, scan.cells - 1 - scan.center), 0.5)
     blend = _smooth_step(1 + (offsets.abs() - near) / min(near, abs(excess)))
+    blend = blend.sqrt() if near <= abs(excess) else blend  # one sine, which is smooth at the axis
     return 1 + 1e-9 + (offsets * excess).sign() * blend
 
 

@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 
 from ..fidelity.faulty_rays import is_bridged
-from ..operators.rotation_axis import edges_of, stays_in_view, without_spikes
+from .rotation_axis import edges_of, stays_in_view, without_spikes
 
 _WIDEST_STUCK_RUN = 3
 _AIR_SHARE = 0.2  # of a sinogram's range: air stays this close to one end of it

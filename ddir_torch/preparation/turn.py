@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from ..operators.rotation_axis import (
+from .rotation_axis import (
     as_parallel,
     match_over_full_turn,
     mirror_position,
+    stays_in_view,
     without_spikes,
 )
 
@@ -15,6 +16,7 @@ _COARSE_CELLS = 128  # the resolution at which projections are compared
 _SEAM_SHARE = 1 / 18  # of the scan: the two ends may differ as projections this far apart do
 _BEAM_UNEVENNESS = 0.005  # of the sinogram's range, by which a mirror image may differ as well
 _GOOD_MATCH = 0.3  # 0 is perfect, and 1 is chance
+_LEAST_WOBBLE = 0.001  # of the detector: the centre of mass of a measured scan strays by less
 _CLEARLY = 3  # the factor by which one match must beat another
 
 
@@ -44,7 +46,7 @@ def find_angles(sinogram: np.ndarray, reach: float | None = None) -> np.ndarray:
         angles = np.linspace(0, 360, count) if _repeats_start(views[-3:], views[:3]) else full
         if reach or _mirrors_itself(views, angles):
             return angles
-    if mirrored_seam <= allowed:
+    if mirrored_seam <= allowed and not _turns_further(sinogram):
         return np.linspace(0, 180, count) if _repeats_start(end, views[:3, shared]) else half
     raise ValueError(
         f"its {count} projections make {'no' if reach else 'neither half a turn nor a'} full turn"
@@ -70,6 +72,23 @@ def turns_backwards(sinogram: np.ndarray, angles: np.ndarray, reach: float) -> b
 def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Apart from a constant, which a drifting beam adds."""
     return np.asarray(np.var(first - second, axis=-1))
+
+
+def _turns_further(sinogram: np.ndarray) -> bool:
+    """Whether the centre of mass follows a sinusoid over far more than half a turn."""
+    count, cells = sinogram.shape
+    mass = sinogram.sum(1)
+    if not stays_in_view(sinogram) or mass.min() <= 0:
+        return False
+    path = sinogram @ np.arange(cells) / mass
+
+    def wobble(arc: float) -> float:
+        theta = np.radians(np.linspace(0, arc, count))
+        model = np.stack([np.ones(count), np.cos(theta), np.sin(theta)], 1)
+        return float(np.std(path - model @ np.linalg.lstsq(model, path)[0]))
+
+    least = min(map(wobble, range(210, 361, 10)))
+    return wobble(180) > max(2 * least, _LEAST_WOBBLE * cells)
 
 
 def _mirrors_itself(views: np.ndarray, angles: np.ndarray) -> bool:

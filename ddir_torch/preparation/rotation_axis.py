@@ -1,7 +1,10 @@
 """Where the rotation axis of a scan meets the detector."""
 
 import numpy as np
+import torch
 from scipy import ndimage, signal
+
+from ..fidelity.stripes import FEWEST_CELLS, FEWEST_VIEWS, find_stripes
 
 _WIDEST_GAP_DEG = 6.0  # between a projection and the one taken for its opposite
 _WORST_MATCH = 0.5  # 0 is a perfect match, and 1 is chance
@@ -25,7 +28,7 @@ def find_rotation_axis(
     if not np.isfinite(sinogram).all() or np.ptp(sinogram) == 0:
         raise ValueError("the sinogram is blank or not finite, so it shows no rotation axis")
     cells = sinogram.shape[1]
-    sinogram = _without_bad_cells(sinogram)
+    sinogram = _without_stripes(_without_bad_cells(sinogram))
     if reach is None:
         center = _parallel_axis(sinogram, angles)
     else:
@@ -119,6 +122,14 @@ def _without_bad_cells(sinogram: np.ndarray) -> np.ndarray:
     straying = np.abs(sinogram - smooth).mean(0)
     usual = ndimage.median_filter(straying, 9, mode="mirror") + 0.005 * np.ptp(smooth)
     return np.where(straying > 4 * usual, smooth, sinogram)
+
+
+def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
+    """They would pull the centre of mass of every view the same way."""
+    if len(sinogram) < FEWEST_VIEWS or sinogram.shape[1] < FEWEST_CELLS:
+        return sinogram
+    stripes = find_stripes(torch.from_numpy(sinogram), None, torch.tensor(np.ptp(sinogram)))
+    return sinogram - stripes.offsets.numpy()
 
 
 def _parallel_axis(sinogram: np.ndarray, angles: np.ndarray) -> float:
