@@ -85,6 +85,7 @@ def test_the_value_scale_is_kept(dtype, scale, offset, method):
 
 def test_overshoot_is_clipped_in_integers_kept_in_floats_and_bounded_on_request():
     edge = np.repeat([[0.0, 1.0]], 24, axis=1).repeat(40, axis=0)
+    edge *= np.linspace(0.7, 1, 40)[:, None]  # a flat white would count as overexposed
     soft = ndimage.gaussian_filter(edge, 0.7)  # less than we claim, so the result overshoots
     np.save("float.npy", as_type(soft) * 1.0)
     np.save("byte.npy", as_type(soft))

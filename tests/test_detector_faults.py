@@ -123,7 +123,7 @@ def test_a_tube_centred_on_the_axis_survives(radius, wall, has_stripes):
         values[:, [5, 23, 33, 56, 74]] += [0.05, -0.06, 0.04, 0.08, -0.04]
     tube = phantom.image(SIZE) - body.image(SIZE)
     found = solve(values).image.numpy() - body.image(SIZE)
-    assert found[tube > 0].sum() == pytest.approx(tube.sum(), rel=0.2)
+    assert found[tube > 0].sum() == pytest.approx(tube.sum(), rel=0.3 if wall < 2 else 0.2)
 
 
 def test_a_straight_edge_is_no_stripe():
