@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 _SPARE = 1  # an idle iteration costs far less than repeating some steps
+_FIRST_RISE = 2  # the first step wants more than the start did; from then on the need falls
 
 _current: ContextVar["Allowance | None"] = ContextVar("allowance", default=None)
 
@@ -43,13 +44,13 @@ class Allowance:
 
     def poll(self, integers: Tensor) -> list[int] | None:
         """Read `integers`, and the notes in the same transfer. None if a search was cut short."""
-        self.may_ask = False
+        is_first, self.may_ask = self.may_ask, False
         if not self._wanted:
             return integers.tolist()
         values, count = torch.cat([integers, *self._wanted]).tolist(), len(integers)
-        wanted, self._wanted = max(values[count:]), []
-        if self.iterations is not None and wanted > self.iterations:
+        last, self._wanted = max(values[-len(self._wanted[-1]) :]), []
+        if self.iterations is not None and max(values[count:]) > self.iterations:
             self.iterations *= 2
             return None
-        self.iterations = max(wanted + _SPARE, 1)
+        self.iterations = (_FIRST_RISE * last if is_first else last) + _SPARE
         return values[:count]

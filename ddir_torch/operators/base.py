@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.correlation import Correlation
+from ..kernels.elementwise import Samples, Scalars, elementwise
 from ..kernels.precision import call_in_own_precision
 from ..kernels.vectors import difference, dot, each, ratio, root, squared_norm
 from . import autograd_products
@@ -80,16 +81,16 @@ class Operator(nn.Module):
         if near and near.is_dual and (task.limits or task.data.is_complex()):
             near = None  # it filters real data, and comes close quickly but need not converge
         elif near and near.is_dual and task.warm_start is not None:
-            start, multiplier = task.anchor + self.vjp(start, task.warm_start), task.warm_start
+            multiplier = _resumed(task.warm_start, task.damping)
+            start = task.anchor + self.vjp(start, multiplier)
         elif near and near.is_dual:
             start, multiplier = task.anchor, torch.zeros_like(task.data)
         elif task.warm_start is not None:
             start = torch.lerp(task.warm_start, start, 1 + _MOMENTUM)
         moved, residual = replace(task, start=start), self(start) - task.data
         fit = conjugate_gradients(moved, residual, *self._linearize(start), near, multiplier)
-        if multiplier is None:
-            fit = fit._replace(warm_start=task.start)
-        return fit if self._is_linear else fit._replace(misfit=None)
+        kept = task.start if multiplier is None else _kept(fit.warm_start, task.damping)
+        return Fit(fit.image, fit.misfit if self._is_linear else None, kept)
 
     def __matmul__(self, inner: Map) -> "Operator":
         return compose(self, inner)
@@ -169,6 +170,17 @@ class LinearOperator(Operator):
         flat, fitted, data = (as_batch(x, self.spatial_ndim) for x in (image, self(image), data))
         scale = ratio(dot(fitted, data.to(fitted.dtype)), squared_norm(fitted))
         return (each(scale, flat) * flat).reshape(image.shape)
+
+
+@elementwise
+def _kept(multiplier: Samples, damping: Scalars) -> Samples:
+    """From step to step, the multiplier falls about as the root of the damping rises."""
+    return multiplier * damping.sqrt()
+
+
+@elementwise
+def _resumed(kept: Samples, damping: Scalars) -> Samples:
+    return kept / damping.sqrt()
 
 
 def compose(outer: Map, inner: Map) -> Operator:

@@ -236,7 +236,8 @@ class Blur(LinearOperator):
         return self._keep("preconditioner", None, lambda: self._circulant(images))
 
     def _circulant(self, images: Tensor) -> Preconditioner | None:
-        if self._bound is None:
+        """A mirror folds light back in, so GGᵀ is far from a filter, and the search would stall."""
+        if self._bound is None or self.boundary in ("symmetric", "reflect"):
             return None
         psf, grid = self._bound[0], self._frame_sides(images)
         if self.boundary != "circular":
