@@ -64,10 +64,6 @@ class DataFidelity:
         """
         now = self.reweight(measurement, start)
         assert now.delta is not None
-        is_unweighted = None
-        if now.weights is not None and now.nuisance is None:
-            low, high = now.weights.flatten(1).aminmax(dim=1)
-            is_unweighted = (low == 1) & (high == 1)
         task = LeastSquares(
             now.data,
             anchor,
@@ -75,7 +71,7 @@ class DataFidelity:
             start.image,
             tolerance=now.delta**2,
             weigh=now.weigh if now.is_weighted else None,
-            is_unweighted=is_unweighted,
+            weights=now.weights if now.nuisance is None else None,
             gain=gain,
             warm_start=warm_start,
         )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..kernels.vectors import each, ratio
 from ..operators.base import Operator
+from ..operators.blur import Blur, gaussian_psf
 from .base import DataFidelity, Estimate
 from .highlights import stand_in
 from .measurement import Measurement
@@ -16,6 +17,8 @@ HIGHLIGHTS = "overexposed pixels"
 
 _SHOULDER = 0.03  # of the top; a tone curve, resizing and JPEG scatter full samples over that
 _PILE = 3  # times as many samples there as just below; a bright line gives 2.4
+# A camera's curve bends well below its top, so bright edges are off by this share of their slope.
+_EDGE_ERROR, _EDGE_REACH = 0.08, 3.0  # picked by eye on two real night scenes
 
 
 @dataclass(frozen=True)
@@ -111,4 +114,13 @@ def _mended(
     mended = torch.lerp(data, each(top, data) * found.light, found.share)
     faults = measurement.faults | {HIGHLIGHTS: is_full & (found.share > 0)}
     measurement = replace(measurement, data=mended.where(found.share > 0, data), faults=faults)
-    return measurement.with_weights(1 / (1 + ratio(found.error, each(noise, data)).square()))
+    has_lights = each((found.share > 0).flatten(1).any(1), data)
+    variance = found.error.square() + has_lights * _EDGE_ERROR**2 * _edge_energy(light)
+    return measurement.with_weights(1 / (1 + ratio(variance, each(noise, data).square())))
+
+
+def _edge_energy(light: Tensor) -> Tensor:
+    """The mean squared slope around each sample, over the channels."""
+    slopes = (light.diff(dim=axis, append=light.narrow(axis, -1, 1)) for axis in (-2, -1))
+    energy = torch.add(*(slope.square().nan_to_num(0, 0, 0) for slope in slopes)).mean(1, True)
+    return Blur(gaussian_psf(_EDGE_REACH).to(light))(energy).clamp(min=0)

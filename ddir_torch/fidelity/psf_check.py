@@ -11,6 +11,7 @@ from .base import DataFidelity
 from .measurement import Measurement
 from .model_error import Reading
 from .psf_evidence import is_turned, skewness
+from .psf_refinement import has_room, refined
 from .psf_search import best_psf, is_point_symmetric
 from .spectral_fit import evidence, fit_spectrum
 
@@ -65,14 +66,18 @@ def check_psfs(reading: Reading, psfs: Tensor) -> tuple[CheckedPsf, Tensor]:
             used[row], std[row], reshaped[row] = better[0][:, None], better[1], True
         else:
             absent[row] = _is_absent(reading, row)
-    if (is_shake := may_change & ~is_symmetric & ~absent).any():
-        noise = reading.fit.variance[:, 1].sqrt()
+    is_shake, noise = may_change & ~is_symmetric & ~absent, reading.fit.variance[:, 1].sqrt()
+    if is_shake.any():
         turned = is_shake & is_turned(data, reading.gains, given, noise)
         used = torch.where(each(turned, used), used.flip(2, 3), used)
+    is_rough = is_shake & reading.has_error & has_room(data, given)
+    for row in is_rough.nonzero():
+        gains = None if reading.gains is None else reading.gains[row]
+        used[row] = refined(data[row], gains, used[row, 0], noise[row])[:, None]
 
     found = {_RESHAPED: reshaped, _TURNED: turned, _ABSENT: absent}
     doubts = {cause: rows for cause, rows in found.items() if rows.any()}
-    return CheckedPsf(used if (reshaped | turned).any() else None, doubts), std
+    return CheckedPsf(used if (reshaped | turned | is_rough).any() else None, doubts), std
 
 
 def _is_absent(reading: Reading, row: Tensor) -> Tensor:

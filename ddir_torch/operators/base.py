@@ -81,7 +81,7 @@ class Operator(nn.Module):
         if near and near.is_dual and (task.limits or task.data.is_complex()):
             near = None  # it filters real data, and comes close quickly but need not converge
         elif near and near.is_dual and task.warm_start is not None:
-            multiplier = _resumed(task.warm_start, task.damping)
+            multiplier = _resumed(task.warm_start, task.damping, task.weights)
             start = task.anchor + self.vjp(start, multiplier)
         elif near and near.is_dual:
             start, multiplier = task.anchor, torch.zeros_like(task.data)
@@ -179,8 +179,10 @@ def _kept(multiplier: Samples, damping: Scalars) -> Samples:
 
 
 @elementwise
-def _resumed(kept: Samples, damping: Scalars) -> Samples:
-    return kept / damping.sqrt()
+def _resumed(kept: Samples, damping: Scalars, weights: Samples | None) -> Samples:
+    """An ignored sample has none, and the search could not take it away."""
+    multiplier = kept / damping.sqrt()
+    return multiplier if weights is None else torch.where(weights > 0, multiplier, 0)
 
 
 def compose(outer: Map, inner: Map) -> Operator:

@@ -29,7 +29,7 @@ class LeastSquares:
         start: the best guess so far.
         tolerance: the ⟨r, W r⟩ of pure noise. Gains far below it are not worth a search.
         weigh: applies W, which is self-adjoint; None if W is the identity.
-        is_unweighted: the problems for which `weigh` changes nothing, if any are known.
+        weights: each sample's, if W is known to be no more than those.
         gain: about the mean eigenvalue of GᵀWG.
         warm_start: that of the `Fit` of the task before, whose anchor was near this one.
         limits: the most iterations, and the share of `tolerance` that one must gain to earn
@@ -42,10 +42,15 @@ class LeastSquares:
     start: Tensor
     tolerance: Tensor
     weigh: Map | None = None
-    is_unweighted: Tensor | None = None
+    weights: Tensor | None = None
     gain: Tensor | None = None
     warm_start: Tensor | None = None
     limits: tuple[int, float] | None = None
+
+    @property
+    def is_unweighted(self) -> Tensor | None:
+        """The problems for which `weigh` changes nothing, if that can be told."""
+        return None if self.weights is None else (self.weights == 1).flatten(1).all(1)
 
 
 class Fit(NamedTuple):
@@ -92,7 +97,7 @@ def conjugate_gradients(
     steps = allowance.ration(most_steps) if allowance else most_steps
     is_one_off = task.limits is not None or (allowance is not None and allowance.may_ask)
     may_ask = (damping.is_cpu or is_one_off) and not torch.compiler.is_compiling()
-    solve = near.inverse(damping, task.gain) if near else _same
+    solve = near.inverse(damping, task.gain, task.weights) if near else _same
     # The multiplier's gradient is taken before Gᵀ, and its directions pass through Gᵀ instead.
     to_unknowns, to_image = (_same, pull) if is_dual else (pull, _same)
 

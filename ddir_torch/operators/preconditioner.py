@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..kernels.elementwise import Samples, Scalars, elementwise
 from ..kernels.spectrum import multiply_spectrum
-from ..kernels.vectors import each
+from ..kernels.vectors import each, ratio
 from .autograd_products import Map
 
 
@@ -22,11 +23,30 @@ class Preconditioner:
     grid: tuple[int, ...]
     is_dual: bool = False
 
-    def inverse(self, damping: Tensor, gain: Tensor | None = None) -> Map:
+    def inverse(
+        self, damping: Tensor, gain: Tensor | None = None, weights: Tensor | None = None
+    ) -> Map:
         """About (GᵀG + damping)⁻¹, but for a factor. `gain` is the true mean eigenvalue."""
         axes = tuple(range(-len(self.grid), 0))
         mean = self.eigenvalues.mean(axes, keepdim=True)
         damping = damping.view(-1, *[1] * (len(axes) + 1))
         damping = damping if gain is None else damping / each(gain, damping) * mean
         response = (self.eigenvalues + damping).reciprocal()
-        return lambda x: multiply_spectrum(x, response, self.grid, x.shape[axes[0] :])
+
+        def filtered(x: Tensor) -> Tensor:
+            return multiply_spectrum(x, response, self.grid, x.shape[axes[0] :])
+
+        if weights is None or not self.is_dual:
+            return filtered
+        before, after = _balance(weights.detach(), (damping / mean).detach().flatten(1).mean(1))
+        return lambda x: after * filtered(before * x)
+
+
+@elementwise
+def _balance(weights: Samples, damping: Scalars) -> tuple[Samples, Samples]:
+    """Scalings that give the filter the diagonal of GGᵀ + damping·W⁻¹, for a mean gain of 1.
+
+    Without them, the search spreads into samples of little weight, and rings there.
+    """
+    scale = (weights * (1 + damping) / (weights + damping)).sqrt()
+    return ratio(scale, weights), scale

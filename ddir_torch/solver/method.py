@@ -68,7 +68,8 @@ class Method(ABC):
         return reached_or_running(problem.is_explained(state.misfit, 1.0))
 
     def default_denoiser(self, operator: Operator, data: Tensor) -> Denoiser | Prior:
-        return default_prior(data.device, data.real.dtype, is_plain_blur(operator, data))
+        is_for_blur = is_plain_blur(operator, data)
+        return default_prior(data.device, data.real.dtype, is_for_blur=is_for_blur)
 
     def default_fidelity(self) -> DataFidelity:
         """Plain least squares. An unknown noise level is then read as that of white noise."""
