@@ -11,7 +11,8 @@ from skimage import data as samples
 from skimage.metrics import peak_signal_noise_ratio
 
 import ddir_torch as ddir
-from benchmarks.measured.cameras import best_lucy, disc, gaussian
+from benchmarks.measured.cameras import best_lucy, disc, gaussian, roughened
+from benchmarks.measured.levin import captures, shifted_psnr
 from ddir_torch import Status
 from ddir_torch.fidelity.gaussian import ShadedNoise
 from ddir_torch.fidelity.periodogram import periodogram
@@ -167,3 +168,28 @@ def test_a_white_page_is_not_taken_for_a_lamp_or_for_an_error(seed):
     result = restored(data, gaussian(1.5))
     assert result.converged
     assert psnr(result.image, page) > psnr(data, page) + 10
+
+
+def test_the_corrected_psf_is_returned_and_saved(tmp_path):
+    data, true = photographed(CAMERA, gaussian(2), 0.003), np.pad(gaussian(2), 2)
+    assert restored(data, gaussian(2)).psf is None
+    np.testing.assert_allclose(restored(data, gaussian(2.5)).psf, true, atol=0.1 * true.max())
+    np.save(tmp_path / "a.npy", data)
+    task = ddir.Deblurring(sigma=2.5, save_psf=tmp_path / "psf.npy")
+    ddir.reconstruct_files(tmp_path / "a.npy", tmp_path / "b.npy", task)
+    np.testing.assert_allclose(np.load(tmp_path / "psf.npy"), true, atol=0.1 * true.max())
+
+
+def test_a_rough_shake_is_refined_towards_the_true_one():
+    rough, data = roughened(shake(), 0), photographed(CAMERA, shake(), 0.003, quality=95)
+    result = restored(data, rough)
+    assert result.converged
+    assert np.abs(result.psf.numpy() - shake()).sum() < 0.9 * np.abs(rough - shake()).sum()
+
+
+def test_levins_captures_with_their_measured_psfs(data_folder):
+    scores = [
+        shifted_psnr(restored(torch.tensor(blurred).float(), psf).image, truth)
+        for _, blurred, truth, psf in list(captures(data_folder))[::3]
+    ]
+    assert np.mean(scores) > 34.5

@@ -59,7 +59,7 @@ class Restorer:
     def _whole(self, piece: Piece, solved: Solved) -> Solution:
         pixels = _blank(piece)
         _fill(pixels, piece.scene, slice(None), solved.on_host())
-        return self._solution(piece.scene, pixels, solved.record, solved.residuals)
+        return self._solution(piece.scene, pixels, solved.record, solved)
 
     def _in_tiles(self, piece: Piece, advance: Advance) -> Deferred:
         """A second thread prepares the next tile and blends the last row, beside the solver."""
@@ -67,7 +67,7 @@ class Restorer:
         solve, tiles = self._tile_solver(piece, tiling), list(tiling)
         waiting: deque[Solved] = deque()
         bands = tiling.blend(waiting.popleft().on_host() for _ in tiles)
-        records, residuals, filling = [], None, []
+        records, filling = [], []
         with ThreadPoolExecutor(1) as helper:
             coming = helper.submit(self._light, piece, window_of(tiles[0]))
             for number, tile in enumerate(tiles):
@@ -77,14 +77,15 @@ class Restorer:
                 solved = solve(light.to(self._solver.device), *_place(tile, piece.tile))
                 waiting.append(solved)
                 records.append(solved.record)
-                residuals = solved.residuals if number == len(tiles) // 2 else residuals
+                if number == len(tiles) // 2:
+                    middle = solved
                 if (number + 1) % (len(tiles) // tiling.counts[0]) == 0:
                     filling.append(helper.submit(lambda: _fill(pixels, scene, *next(bands))))
                 advance(1 / len(tiles))
         for band in filling:
             band.result()
         record = combine_tiles(records, tiling.coverage)
-        return functools.partial(self._solution, scene, pixels, record, residuals)
+        return functools.partial(self._solution, scene, pixels, record, middle)
 
     def _tile_solver(self, piece: Piece, tiling: Tiling) -> TileSolver:
         if self._calibrated and self._calibrated[0] is piece.scene:
@@ -96,9 +97,10 @@ class Restorer:
         return solver
 
     def _solution(
-        self, scene: Scene, pixels: np.ndarray, record: Record, residuals: np.ndarray | None
+        self, scene: Scene, pixels: np.ndarray, record: Record, shown: Solved
     ) -> Solution:
-        return Solution(pixels, record, residuals, scene.psf, scene.blur.voxel_size)
+        psf = scene.psf if shown.psf is None else shown.psf
+        return Solution(pixels, record, shown.residuals, psf, scene.blur.voxel_size)
 
 
 def _place(tile: Tile, outer: Tile | None) -> tuple[Window, Window]:

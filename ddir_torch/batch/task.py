@@ -46,6 +46,7 @@ class Solved(NamedTuple):
     image: torch.Tensor  # (C, ...), on the device
     record: Record
     residuals: np.ndarray | None
+    psf: np.ndarray | None  # (C or 1, ...), if it was corrected
 
     def on_host(self) -> np.ndarray:
         """The image as (..., C)."""
@@ -151,7 +152,8 @@ class Solver:
                 "tiles": 1,
                 "seconds": seconds,
             }
-            solved.append(Solved(result.image[index], record, residuals))
+            psf = None if result.psf is None else result.psf[index].cpu().numpy()
+            solved.append(Solved(result.image[index], record, residuals, psf))
         return solved
 
     def reconstruct(

@@ -20,6 +20,7 @@ _PHOTONS = 5  # more, since few photons have a longer tail than a Gaussian
 _FULL_WELL, _PROCESSING = 1e5, 0.005
 _PSF_MARGIN = 2  # on the contrast of the PSF's own peak
 _LEAST_CONTRAST = 1.5  # a Gaussian of σ = 0.75 has less, so a PSF given too wide harms no star
+_LEAST_LOSS = 0.25  # of a dead pixel's light; compression dents a white area by less
 _MOST_CONTRAST = 30  # with so sharp a PSF, a star cannot be told from a hot pixel
 
 
@@ -55,6 +56,7 @@ class BadPixels(DataFidelity):
         near = data + deficit
         is_unlit = (near.minimum(deficit) > noise) & (data * (1 + contrast) ** 2 < near)
         is_dead = is_odd & (is_unlit | (deficit > noise + contrast * fall))
+        is_dead &= deficit > _LEAST_LOSS * (near - line.background)
         is_bad = is_hot | is_dead
         if not is_bad.any():
             return BadPixels(line), measurement

@@ -115,7 +115,8 @@ def _mended(
     faults = measurement.faults | {HIGHLIGHTS: is_full & (found.share > 0)}
     measurement = replace(measurement, data=mended.where(found.share > 0, data), faults=faults)
     has_lights = each((found.share > 0).flatten(1).any(1), data)
-    variance = found.error.square() + has_lights * _EDGE_ERROR**2 * _edge_energy(light)
+    at_edges = has_lights * (1 - found.share) * _EDGE_ERROR**2 * _edge_energy(light)
+    variance = found.error.square() + at_edges
     return measurement.with_weights(1 / (1 + ratio(variance, each(noise, data).square())))
 
 

@@ -15,7 +15,7 @@ from ..operators.autograd_products import Map
 from ..operators.base import Operator
 
 # Light is relative to the sensor's top. Picked on training photographs with lamps added.
-_SURVEY_STEPS, _STEPS = 10, 12
+_SURVEY_STEPS, _STEPS = 10, 15
 _LEAST_OVERFLOW, _LEAST_CARRIED = 0.3, 0.14  # a white area's overshoot carries up to 0.1
 _COVER = 0.9  # of a lamp's light, at least, falls on full samples
 _LAMP_LIGHT = 30
@@ -24,7 +24,7 @@ _DARKEST = 1e-3
 _BARELY_SEEN, _WELL_SEEN = 0.05, 0.9  # of a typical pixel's light
 # The rest was picked by eye on two real night scenes too.
 _NOISE_ALLOWED, _SHADOW_ALLOWED = 1.5, 0.008
-_ERROR, _RIM_ERROR = 0.15, 25  # of a stand-in, over what the steps leave unexplained
+_ERROR, _RIM_ERROR = 0.15, 6  # of a stand-in, over what the steps leave unexplained
 _RIM_LIGHT = 0.6
 
 

@@ -147,6 +147,7 @@ def reconstruct(
             fidelity=Sum([]) if type(fidelity) is DataFidelity else fidelity,  # so results compare
             faults={name: unflatten(at) for name, at in reviewed.faults.items() if at.any()},
             doubts={cause: at.reshape(batch) for cause, at in reviewed.doubts.items() if at.any()},
+            psf=None if measurement.psf is None else unflatten(measurement.psf),
         )
         for is_doubted in result.doubts.values():
             result.status.masked_fill_(is_doubted & result.converged, Status.DOUBTFUL)

@@ -66,6 +66,7 @@ class Result:
         fidelity: the one used, with its estimates. Pass it on to treat more of the same data alike.
         faults: by name, masks of the samples found faulty, which broadcast to the data.
         doubts: for each sentence that names a likely cause, the problems whose result it may spoil.
+        psf: the PSFs (..., C or 1, h, w) that were used, if the fidelity corrected any.
     """
 
     image: Tensor
@@ -78,6 +79,7 @@ class Result:
     fidelity: DataFidelity | None = None
     faults: dict[str, Tensor] = field(default_factory=dict)
     doubts: dict[str, Tensor] = field(default_factory=dict)
+    psf: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
