@@ -175,8 +175,8 @@ def test_the_corrected_psf_is_returned_and_saved(tmp_path):
     assert restored(data, gaussian(2)).psf is None
     np.testing.assert_allclose(restored(data, gaussian(2.5)).psf, true, atol=0.1 * true.max())
     np.save(tmp_path / "a.npy", data)
-    task = ddir.Deblurring(sigma=2.5, save_psf=tmp_path / "psf.npy")
-    ddir.reconstruct_files(tmp_path / "a.npy", tmp_path / "b.npy", task)
+    paths, task = (tmp_path / "a.npy", tmp_path / "b.npy"), ddir.Deblurring(sigma=2.5)
+    ddir.reconstruct_files(*paths, task, save_psf=tmp_path / "psf.npy")
     np.testing.assert_allclose(np.load(tmp_path / "psf.npy"), true, atol=0.1 * true.max())
 
 

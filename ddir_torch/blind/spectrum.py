@@ -1,7 +1,8 @@
 """How well a PSF explains a picture's power spectrum, and the round PSFs that it can tell apart.
 
 A scene's power falls as a power of the frequency, more in some directions than in others. The data
-has that times the PSF's, plus white noise. This needs no edges, so it checks what they gave.
+has that times the PSF's, plus white noise and what compression leaves at the lower frequencies.
+This needs no edges, so it checks what they gave.
 """
 
 import math
@@ -14,7 +15,7 @@ from torch.nn import functional
 from ..operators.convolution import power_spectrum
 from .fourier import difference_power, power
 
-_LOWEST, _HIGHEST, _RINGS, _SECTORS = 0.02, 0.7, 40, 8  # in cycles a pixel
+_LOWEST, _HIGHEST, _RINGS, _SECTORS = 0.01, 0.7, 48, 8  # in cycles a pixel
 _FINE_STEPS = 8  # at which a round PSF is read within each ring
 # Picked on training photographs.
 _SLOPE, _SLOPE_SPREAD = 2.5, 0.15  # of a scene's log power against log frequency
@@ -23,6 +24,8 @@ _OUTLIER = 4.0  # Student's degrees of freedom: stripes and tiles put peaks into
 _FLOOR = 1e-4  # the power that a lens passes at the zeros of its transfer function
 _SOFTNESSES, _LEAST_PASSED = (0.01, 0.4, 0.6), 0.03
 _DISC_HANDICAP = 0.03  # where noise hides its zeros, taking a Gaussian for a disc rings
+_CUTOFF, _ORDER = 0.2, 5  # of the noise that compression and demosaicing leave
+_MOST_NOISE = 0.03  # its deviation below the cutoff, at a contrast of 1
 _NEWTON_STEPS = 8
 _NARROWEST, _WIDTH_STEP = 0.2, 1.08
 
@@ -69,27 +72,35 @@ class Spectrum(NamedTuple):
     def misfit(self, passed: Tensor) -> Tensor:
         """For candidates (N or 1, K, cells): −2 log likelihood a cell with the best scene, (N, K).
 
-        By Gauss–Newton steps on the scene's level, slope and direction, and the noise's level.
+        By Gauss–Newton steps on the scene's level, slope and direction, and on both noises.
         """
         observed, basis = (self.power + 1e-20).log()[:, None], _scene_basis(self.power)
         blur, used = (passed + _FLOOR).log(), self.counts > 0
         precision = used / (_SCATTER**2 + 1 / self.counts.clamp(min=1))
-        stiffness = observed.new_full((basis.shape[1] + 1,), 1e-2)
-        stiffness[1] = _SLOPE_SPREAD**-2
+        stiffness = observed.new_full((basis.shape[1] + 3,), 1e-2)
+        stiffness[1], stiffness[-1] = _SLOPE_SPREAD**-2, 2
         law = -_SLOPE * basis[:, 1]
         low = precision * (basis[:, 1] < -1)
         level = ((observed - blur - law) * low).sum(-1) / low.sum()
-        start = functional.pad(level[..., None], (0, basis.shape[1]))
-        start[..., -1] = self.band(0.5, _HIGHEST).log()[:, None] - 1
-        fitted = start
+        start = functional.pad(level[..., None], (0, len(stiffness) - 1))
+        start[..., -3] = self.band(0.5, _HIGHEST).log()[:, None] - 1
+        start[..., -2] = self.band(0.15, 0.25).log()[:, None] - 1
+        start[..., -1] = math.log(_CUTOFF / 0.1)
+        fitted = start.clone()
         for step in range(_NEWTON_STEPS + 1):
-            signal, noise = blur + law + fitted[..., :-1] @ basis.T, fitted[..., -1:]
-            residual = observed - torch.logaddexp(signal, noise)
+            fitted[..., -2].clamp_(max=2 * math.log(_MOST_NOISE))
+            scene, white, coloured, cutoff = fitted.split([basis.shape[1], 1, 1, 1], -1)
+            beyond = _ORDER * (basis[:, 1] - cutoff)
+            signal = (blur + law + scene @ basis.T).exp()
+            white, coloured = white.exp(), coloured.exp() * (-beyond).sigmoid()
+            total = signal + white + coloured + 1e-20
+            residual = observed - total.log()
             spread = 1 + precision * residual.square() / _OUTLIER
             if step == _NEWTON_STEPS:
                 break
-            share = (signal - noise).sigmoid()[..., None]
-            jacobian = torch.cat([share * basis, 1 - share], -1)
+            noises = torch.broadcast_tensors(white, coloured, _ORDER * coloured * beyond.sigmoid())
+            jacobian = torch.cat([signal[..., None] * basis, torch.stack(noises, -1)], -1)
+            jacobian = jacobian / total[..., None]
             weighted = (jacobian * (precision / spread)[..., None]).mT
             slope = (weighted @ residual[..., None])[..., 0] - stiffness * (fitted - start)
             curvature = weighted @ jacobian + (stiffness + 1).diag()
