@@ -25,7 +25,8 @@ _FLOOR = 1e-4  # the power that a lens passes at the zeros of its transfer funct
 _SOFTNESSES, _LEAST_PASSED = (0.01, 0.4, 0.6), 0.03
 _DISC_HANDICAP = 0.03  # where noise hides its zeros, taking a Gaussian for a disc rings
 _CUTOFF, _ORDER = 0.2, 5  # of the noise that compression and demosaicing leave
-_MOST_NOISE = 0.03  # its deviation below the cutoff, at a contrast of 1
+_NO_NOISE, _MOST_NOISE = 1e-6, 0.03  # its deviation below the cutoff, at a contrast of 1
+_COLOUR_HANDICAP = 0.3
 _NEWTON_STEPS = 8
 _NARROWEST, _WIDTH_STEP = 0.2, 1.08
 
@@ -72,8 +73,13 @@ class Spectrum(NamedTuple):
     def misfit(self, passed: Tensor) -> Tensor:
         """For candidates (N or 1, K, cells): −2 log likelihood a cell with the best scene, (N, K).
 
-        By Gauss–Newton steps on the scene's level, slope and direction, and on both noises.
+        Fine texture can pass for coloured noise, so that must explain clearly more than white.
         """
+        white, coloured = (self._misfit(passed, most) for most in (_NO_NOISE, _MOST_NOISE))
+        return torch.minimum(white, coloured + _COLOUR_HANDICAP)
+
+    def _misfit(self, passed: Tensor, most_coloured: float) -> Tensor:
+        """By Gauss–Newton steps on the scene's level, slope and direction, and on both noises."""
         observed, basis = (self.power + 1e-20).log()[:, None], _scene_basis(self.power)
         blur, used = (passed + _FLOOR).log(), self.counts > 0
         precision = used / (_SCATTER**2 + 1 / self.counts.clamp(min=1))
@@ -88,7 +94,7 @@ class Spectrum(NamedTuple):
         start[..., -1] = math.log(_CUTOFF / 0.1)
         fitted = start.clone()
         for step in range(_NEWTON_STEPS + 1):
-            fitted[..., -2].clamp_(max=2 * math.log(_MOST_NOISE))
+            fitted[..., -2].clamp_(max=2 * math.log(most_coloured))
             scene, white, coloured, cutoff = fitted.split([basis.shape[1], 1, 1, 1], -1)
             beyond = _ORDER * (basis[:, 1] - cutoff)
             signal = (blur + law + scene @ basis.T).exp()
