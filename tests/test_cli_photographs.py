@@ -116,9 +116,10 @@ def test_a_doubt_is_in_the_messages_and_the_report_and_fails_a_strict_run(monkey
 @pytest.mark.parametrize("suffix", ["tif", "npy", "png", "csv"])
 def test_a_saved_psf_reads_back(suffix):
     np.save("psf.npy", np.flipud(np.eye(7)) + np.eye(7)[3])
-    first = f"plain.png -o b.png --psf psf.npy --max-iterations 1 --save-psf saved.{suffix}"
+    as_given = "--max-iterations 1 --noise-std 2"  # or the PSF would be corrected
+    first = f"plain.png -o b.png --psf psf.npy {as_given} --save-psf saved.{suffix}"
     assert deblur(first) == 0
-    assert deblur(f"plain.png -o c.png --psf saved.{suffix} --max-iterations 1") == 0
+    assert deblur(f"plain.png -o c.png --psf saved.{suffix} {as_given}") == 0
     assert np.abs(pixels("b.png") - 1.0 * pixels("c.png")).max() <= 1
     Path(f"saved.{suffix}").unlink()
     assert deblur(first) == 0

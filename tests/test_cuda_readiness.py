@@ -227,8 +227,8 @@ def test_results_do_not_depend_on_the_polling_interval(method, interval, monkeyp
     torch.testing.assert_close(runs[0][1], runs[1][1], rtol=0, atol=0, equal_nan=True)
 
 
-@pytest.mark.parametrize("spare", [1, -2])
-def test_a_search_follows_its_need_and_is_repeated_if_cut_short(spare, monkeypatch):
+@pytest.mark.parametrize("rise", [allowance._FIRST_RISE, 0])
+def test_a_search_follows_its_need_and_is_repeated_if_cut_short(rise, monkeypatch):
     blur, polls, poll = OPERATORS["open shake"], [], allowance.Allowance.poll
     data, delta = (x.double() for x in measure(blur, 2))
     options = {"delta": delta, "iterations": 4, "denoiser": ddir.Median()}
@@ -239,12 +239,12 @@ def test_a_search_follows_its_need_and_is_repeated_if_cut_short(spare, monkeypat
         polls.append((answer is None, self.iterations))
         return answer
 
-    monkeypatch.setattr(allowance, "_SPARE", spare)
+    monkeypatch.setattr(allowance, "_FIRST_RISE", rise)
     monkeypatch.setattr(allowance.Allowance, "poll", watched)
     with pretend_gpu():
         result = ddir.reconstruct(blur, data.to(CUDA), **options)
     were_cut_short, allowed = zip(*polls, strict=True)
-    assert any(were_cut_short) == (spare < 0)
+    assert any(were_cut_short) == (rise == 0)
     assert allowed[-1] < 20  # the search's own limit
     assert_same(result, expected, rtol=0, atol=1e-9)
 

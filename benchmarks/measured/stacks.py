@@ -72,11 +72,11 @@ def measured(source: Path, aspect: float, work: Path, *options: object) -> Case:
 
 def galaxies(folder: Path, work: Path) -> Case:
     """Five bands, each with its PSF, side by side. The root of the light is shown."""
-    source = folder / "Cut_HSC.fits"
+    source, kernels = folder / "Cut_HSC.fits", folder / "PSF_HSC.fits"
     fits = import_extra("astropy.io.fits", extra="fits", purpose="This part")
-    bands = fits.getdata(source).astype(np.float32)
-    image, psf, status = deblur(source, work, "--psf", folder / "PSF_HSC.fits")
-    rival = _lucy(ddir.Blur(psf.reshape(len(bands), *psf.shape[-2:])), bands, 0)
+    bands, psfs = (fits.getdata(path).astype(np.float32) for path in (source, kernels))
+    image, _, status = deblur(source, work, "--psf", kernels)
+    rival = _lucy(ddir.Blur(psfs), bands, 0)
     pictures = {"ddir": image, f"Richardson-Lucy, {_LUCY_STEPS}": rival, "input": bands}
     peaks = bands.max((1, 2), keepdims=True)
     return Case(
