@@ -111,7 +111,7 @@ def test_a_computed_psf_takes_the_files_voxel_size(capsys):
 
 
 def test_tiles_of_a_volume_show_no_seam_and_resume(monkeypatch, capsys):
-    truth = specimen((10, 72, 72))
+    truth = specimen((10, 112, 112))  # its tiles are as wide as the region that the prior sees
     np.save("a.npy", data := recorded(truth, 1).astype(np.float32))
     assert deblur("a.npy -o whole.npy --sigma 1,1,1") == 0
 
@@ -125,7 +125,7 @@ def test_tiles_of_a_volume_show_no_seam_and_resume(monkeypatch, capsys):
         return reconstruct(*arguments, **options)
 
     monkeypatch.setattr(ddir, "reconstruct", stopped_once)
-    command = f"a.npy -o tiled.npy --sigma 1,1,1 {room_for(18 * 54 * 54)}"
+    command = f"a.npy -o tiled.npy --sigma 1,1,1 {room_for(18 * 74 * 74)}"
     assert (deblur(command), os.path.exists("tiled.npy")) == (130, False)
     assert deblur(command) == 0
     assert "2 of 4 tiles are done" in capsys.readouterr().err

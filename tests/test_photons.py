@@ -42,6 +42,15 @@ def test_the_camera_is_read_from_one_picture(gain, offset, read):
     assert float(line.dark_variance) == pytest.approx(read**2, rel=0.12, abs=0.05)
 
 
+def test_a_psf_that_is_too_wide_for_a_specimen_is_doubted():
+    data, _ = _filaments(200)
+    right, wide = (
+        ddir.reconstruct(ddir.Blur(ddir.gaussian_psf(s), "open"), data) for s in (2, 2.7)
+    )
+    assert (right.status, wide.status) == (ddir.Status.NOISE_LEVEL_REACHED, ddir.Status.DOUBTFUL)
+    assert "too wide" in str(wide)
+
+
 @pytest.mark.parametrize("peak", [30, 2000])
 def test_beats_richardson_lucy_and_keeps_flux_and_background(peak):
     data, truth = _filaments(peak)

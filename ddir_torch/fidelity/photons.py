@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..kernels.elementwise import Samples, Scalars, elementwise
-from ..kernels.vectors import each
+from ..kernels.vectors import dot, each, ratio
 from ..operators.base import Operator
 from .base import DataFidelity, Estimate
 from .measurement import Measurement, select_rows
@@ -27,6 +27,10 @@ _LEAST_SIGNIFICANCE = 3.5  # of the gain, in standard errors
 _DETAIL_WITH_BOTH, _DETAIL_WITH_PHOTONS, _DETAIL_WITH_GROUND = 0.2, 0.3, 0.45
 # At the peak. Cleaner data is not limited by its noise, and rewards the exact data step.
 _MOST_PHOTONS = 1e6
+# The residual's correlation with a sharpening. Training specimens stay below it with their own PSF.
+_WIDTH_EVIDENCE = 0.18
+
+_TOO_WIDE = "the data has finer detail than this PSF lets through; it is probably too wide"
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,21 @@ class PoissonGaussian(DataFidelity):
         terms = line.background, line.gain, line.dark_variance, measurement.noise_std
         weights = _weights(estimate.predicted.detach(), *terms, measurement.weights)
         return replace(measurement, weights=weights)
+
+    def review(self, measurement: Measurement, estimate: Estimate) -> Measurement:
+        """Light cannot be negative, so under too wide a PSF the data's peaks stay unexplained."""
+        line, data = measurement.photons, measurement.data
+        if line is None or not is_plain_blur(estimate.operator, data):
+            return measurement
+        weigh, predicted = self.reweight(measurement, estimate).weigh, estimate.predicted
+        peaks = -sum(
+            torch.gradient(torch.gradient(predicted, dim=i)[0], dim=i)[0] for i in (-2, -1)
+        )
+        weighted = weigh(data - predicted)
+        scale = dot(data - predicted, weighted).sqrt() * dot(peaks, weigh(peaks)).sqrt()
+        is_wide = ratio(dot(peaks, weighted), scale) > _WIDTH_EVIDENCE
+        is_wide &= line.gain.flatten(1).amin(1) > 0
+        return replace(measurement, doubts=measurement.doubts | {_TOO_WIDE: is_wide})
 
     @property
     def summary(self) -> str:
@@ -163,6 +182,10 @@ class PhotonsOr(DataFidelity):
     def reweight(self, measurement: Measurement, estimate: Estimate) -> Measurement:
         measurement = self.other.reweight(measurement, estimate)
         return self.photons.reweight(measurement, estimate) if self.photons else measurement
+
+    def review(self, measurement: Measurement, estimate: Estimate) -> Measurement:
+        measurement = self.other.review(measurement, estimate)
+        return self.photons.review(measurement, estimate) if self.photons else measurement
 
     @property
     def summary(self) -> str:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 _SPARE = 1  # an idle iteration costs far less than repeating some steps
-_FIRST_RISE = 2  # the first step wants more than the start did; from then on the need falls
+_FIRST_RISE = 2.4  # the first step wants more than the start did; from then on the need falls
 
 _current: ContextVar["Allowance | None"] = ContextVar("allowance", default=None)
 
@@ -52,5 +52,5 @@ class Allowance:
         if self.iterations is not None and max(values[count:]) > self.iterations:
             self.iterations *= 2
             return None
-        self.iterations = (_FIRST_RISE * last if is_first else last) + _SPARE
+        self.iterations = (round(_FIRST_RISE * last) if is_first else last) + _SPARE
         return values[:count]
