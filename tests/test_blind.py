@@ -1,10 +1,12 @@
 """Estimating a PSF from the picture alone. SciPy blurs the scenes, which go on past the frame."""
 
 import functools
+import io
 
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage, signal
 from skimage import data as samples
 
@@ -57,6 +59,23 @@ def test_a_shake_of_fifty_pixels_is_found():
 @pytest.mark.parametrize("psf", [gaussian(1), gaussian(2.5), disc(4)], ids=["1", "2.5", "disc"])
 def test_softness_and_defocus_are_found(psf):
     assert likeness(ddir.estimate_psf(photograph(psf)), psf) > 0.97
+
+
+def test_a_straight_streak_is_found():
+    streak = np.pad(np.ones((1, 11)) / 11, ((5, 5), (0, 0)))
+    assert likeness(ddir.estimate_psf(photograph(streak)), streak) > 0.9
+
+
+def test_a_shake_is_found_in_a_jpeg():
+    file = io.BytesIO()
+    Image.fromarray((255 * photograph(HOOK)).round().byte().numpy()).save(file, "JPEG", quality=80)
+    assert likeness(ddir.estimate_psf(torch.tensor(np.array(Image.open(file))) / 255), HOOK) > 0.85
+
+
+def test_a_sharp_picture_with_stripes_or_rigging_is_not_taken_for_a_shaken_one(data_folder):
+    for name in ("09", "10"):
+        sharp = np.array(Image.open(data_folder / f"images/Set12/{name}.png"))
+        assert find_blur(torch.tensor(sharp) / 255).psf.tolist() == [[1]]
 
 
 def test_a_real_capture_is_restored_nearly_as_well_as_with_its_measured_psf(data_folder):

@@ -16,6 +16,7 @@ _SHAKE_WIDTH, _POOR_FIT = 0.9, 1.8  # a shake that was not found looks like such
 _CAUTION = 0.96  # a Gaussian that is too wide does far more harm than one too narrow
 _FREEDOM = 0.15  # what free taps gain by fitting the scene's own spectrum
 _CONTRADICTION = -0.05  # a phase gain below this spreads the edges, where it should gather them
+_LEAST_PHASE = 0.07  # a pattern in a sharp picture fits the spectrum too, but gains up to 0.05
 _LEAST_FALL = 3  # of the power over two octaves, where a scene's falls 30-fold
 _BLOCK = 8
 _LEAST_DETAIL = 0.4  # curvature over slope among such blocks: about 2 in a photograph
@@ -32,13 +33,14 @@ def choose(image: Tensor, free: Tensor, guess: Tensor | None) -> tuple[Tensor, T
     misfits, (gains, turned) = spectrum.misfit_of(psfs), phase_gains(image, psfs)
     # A path's phase is also known by doing better than its mirror image's.
     cost, best = (misfits - gains + turned / 2).min(1, keepdim=True)
-    misfit, gain = misfits.gather(1, best)[:, 0], gains.gather(1, best)[:, 0]
+    misfit, gain, loss = (x.gather(1, best)[:, 0] for x in (misfits, gains, -turned))
     round_cost = round_misfit - phase_gains(image, simple)[0][:, 0]
     is_free = (cost[:, 0] < round_cost - _FREEDOM) & (gain > _CONTRADICTION)
+    is_sharp = width < _SHARP_WIDTH
+    is_free &= ~is_sharp | (gain + loss.clamp(min=0) > _LEAST_PHASE)
     psf = torch.where(each(is_free), psfs.take_along_dim(best[..., None, None], 1), simple)
 
     verdict = torch.full_like(width, Verdict.FOUND, dtype=torch.long)
-    is_sharp = width < _SHARP_WIDTH
     may_be_shake = ~is_sharp & (width < _SHAKE_WIDTH) & (round_misfit > _POOR_FIT)
     is_unexplained = may_be_shake | (misfit < round_misfit - _FREEDOM)
     verdict.masked_fill_(~is_free & is_sharp, Verdict.SHARP)
