@@ -95,7 +95,8 @@ def test_a_hyperstack_goes_through_whole_with_a_psf_for_each_channel():
     for time, channel in ((0, 1), (1, 0)):
         blur = ddir.Blur(kernels[channel], "open", ndim=3, voxel_size=(3, 1, 1))
         alone = ddir.reconstruct(blur, torch.tensor(data[time, :, channel]).float()).image
-        np.testing.assert_allclose(result[time, :, channel], alone.clamp(min=0), atol=1.5)
+        # The steps with momentum amplify rounding, and the file holds integers.
+        np.testing.assert_allclose(result[time, :, channel], alone, rtol=2e-3, atol=1)
     assert len(record_of("b.tif")["pages"]) == 4
 
 
@@ -132,9 +133,8 @@ def test_tiles_of_a_volume_show_no_seam_and_resume(monkeypatch, capsys):
     assert (len(solves), record_of("tiled.npy")["tiles"]) == (5, 4)
     whole, tiled = np.load("whole.npy"), np.load("tiled.npy")
     assert gain(truth, data, tiled) > gain(truth, data, whole) - 0.2
-    for axes in ((0, 1), (0, 2)):
-        errors = [((x - 100 - truth) ** 2).mean(axes) for x in (whole, tiled)]
-        assert (errors[1] / errors[0]).max() < 1.4
+    for seam in (np.s_[:, 52:60], np.s_[:, :, 52:60]):  # one row holds too few spots to judge
+        assert gain(truth[seam], whole[seam], tiled[seam]) > -0.5
 
 
 def test_a_volume_that_the_device_cannot_hold_is_cut_further(monkeypatch):

@@ -82,7 +82,7 @@ class SceneSolver:
         if not self.asked.camera:
             return None
         unit = self.scenes[0].unit
-        camera = {name: value / unit for name, value in self.asked.camera.items()}
+        camera: dict[str, Any] = {name: value / unit for name, value in self.asked.camera.items()}
         return default_fidelity(noise=ddir.PoissonGaussian(**camera))
 
     @functools.cached_property

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from ddir_torch.batch.report import UNCHANGED
+from ddir_torch.batch.report import UNCHANGED, Record
 from ddir_torch.batch.restorer import Advance, Restorer
 from ddir_torch.batch.scene import Piece
 from ddir_torch.batch.task import Deferred, Solution
@@ -55,7 +55,7 @@ def _with_estimate(restored: Deferred, piece: Piece, seconds: float) -> Solution
 
 def _unchanged(piece: Piece, verdict: Verdict, seconds: float) -> Solution:
     has_failed = verdict == Verdict.FAILED
-    record = {
+    record: Record = {
         "status": UNCHANGED,
         "converged": not has_failed,
         "iterations": 0,

@@ -27,7 +27,9 @@ _GAP = 1  # pixels about each tap that join it to an island
 class _Jacobi(Preconditioner):
     """The eigenvalues are the diagonal of GᵀG itself."""
 
-    def inverse(self, damping: Tensor, gain: Tensor | None, weights: Tensor | None) -> Map:
+    def inverse(
+        self, damping: Tensor, gain: Tensor | None = None, weights: Tensor | None = None
+    ) -> Map:
         return (self.eigenvalues + each(damping)).reciprocal().mul
 
 

@@ -38,9 +38,8 @@ class Clipping(DataFidelity):
         self, operator: Operator, measurement: Measurement, guess: Tensor
     ) -> tuple[DataFidelity, Measurement]:
         data = measurement.data
-        if self.top is not None:
-            top = self.top.to(data).view(-1)
-        elif (top := _top(data)) is None:
+        top = _top(data) if self.top is None else self.top.to(data).view(-1)
+        if top is None:
             return self, measurement
         # A sinogram's top is a ray that nothing came through, and no light spreads from it.
         if operator.view_axis is None and measurement.noise_std is not None:

@@ -128,8 +128,10 @@ def _trimmed_variances(squares: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]
         edge = (_TRIM**2 * variances / _LEAST_SQUARE).log2() * _BINS_PER_OCTAVE
         edge = edge.nan_to_num().clamp(0, _BINS - 2)
         below, part = edge.long(), edge.frac()
-        kept = (t.gather(2, below).lerp(t.gather(2, below + 1), part) for t in (sums, counts))
-        variances = ratio(*kept) / _TRIMMED_VARIANCE
+        total, count = (
+            t.gather(2, below).lerp(t.gather(2, below + 1), part) for t in (sums, counts)
+        )
+        variances = ratio(total, count) / _TRIMMED_VARIANCE
     return variances[..., 0], counts[..., -1]
 
 

@@ -79,6 +79,7 @@ class PoissonGaussian(DataFidelity):
     def reweight(self, measurement: Measurement, estimate: Estimate) -> Measurement:
         if (line := measurement.photons) is None:
             return measurement
+        assert measurement.noise_std is not None
         terms = line.background, line.gain, line.dark_variance, measurement.noise_std
         weights = _weights(estimate.predicted.detach(), *terms, measurement.weights)
         return replace(measurement, weights=weights)
@@ -89,9 +90,7 @@ class PoissonGaussian(DataFidelity):
         if line is None or not is_plain_blur(estimate.operator, data):
             return measurement
         weigh, predicted = self.reweight(measurement, estimate).weigh, estimate.predicted
-        peaks = -sum(
-            torch.gradient(torch.gradient(predicted, dim=i)[0], dim=i)[0] for i in (-2, -1)
-        )
+        peaks = -_second_difference(predicted, -2) - _second_difference(predicted, -1)
         weighted = weigh(data - predicted)
         scale = dot(data - predicted, weighted).sqrt() * dot(peaks, weigh(peaks)).sqrt()
         is_wide = ratio(dot(peaks, weighted), scale) > _WIDTH_EVIDENCE
@@ -136,7 +135,8 @@ class PoissonGaussian(DataFidelity):
         assert line is not None
         assert self._std is not None
         is_used = line.gain.flatten(1).amin(1) > 0
-        if measurement.is_level_given:  # the line then gives only the weights' course
+        if measurement.is_level_given and measurement.noise_std is not None:
+            # The line then gives only the weights' course.
             factor = each((measurement.noise_std / self._std) ** 2, line.gain)
             line = NoiseLine(line.background, factor * line.gain, factor * line.dark_variance)
         else:
@@ -174,8 +174,8 @@ class PhotonsOr(DataFidelity):
         other, rest = self.other, measurement
         if not is_used.all():
             other, rest = other.calibrate(operator, measurement, guess)
-        if rest.weights is not measurement.weights:
-            own = 1 if measurement.weights is None else measurement.weights
+        if rest.weights is not None and rest.weights is not measurement.weights:
+            own = rest.weights.new_ones(()) if measurement.weights is None else measurement.weights
             rest = replace(rest, weights=torch.where(each(is_used, rest.data), own, rest.weights))
         return PhotonsOr(other, photons), photons._applied(operator, rest, guess)
 
@@ -237,6 +237,10 @@ def _is_specimen(transfer: Transfer, ndim: int) -> Tensor:
     peak = transfer.brightest - line.background
     is_noisy = peak.square() < _MOST_PHOTONS * line.variance(transfer.brightest)
     return transfer.is_white & is_noisy & is_detailed
+
+
+def _second_difference(values: Tensor, axis: int) -> Tensor:
+    return torch.gradient(torch.gradient(values, dim=axis)[0], dim=axis)[0]
 
 
 @elementwise

@@ -20,11 +20,10 @@ def is_turned(data: Tensor, gains: Tensor | None, psfs: Tensor, noise: Tensor) -
 
     The two Wiener filters differ only in phase, so that both results have the same energy.
     """
-    middle = (..., *(slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in data.shape[2:]))
-    part = data[middle]
+    part = middle(data, _SIDE)
     gradient = torch.stack([part.diff(dim=2)[..., 1:], part.diff(dim=3)[..., 1:, :]], 2)
     if gains is not None:
-        gradient = gradient * (gains[middle][:, :, None, 1:, 1:] > 0)
+        gradient = gradient * (middle(gains, _SIDE)[:, :, None, 1:, 1:] > 0)
     gradient = gradient.sum(1) / data.shape[1] ** 0.5
     height, width = gradient.shape[2:]
     grid = fast_length(height + psfs.shape[1]), fast_length(width + psfs.shape[2])
@@ -42,6 +41,12 @@ def is_turned(data: Tensor, gains: Tensor | None, psfs: Tensor, noise: Tensor) -
         for h in (response, turned)
     )
     return given > (1 + _TURN_EVIDENCE + (height * width) ** -0.5) * other
+
+
+def middle(images: Tensor, side: int) -> Tensor:
+    """The central square, or as much of it as there is."""
+    rows, columns = (slice(max(n - side, 0) // 2, (n + side) // 2) for n in images.shape[2:])
+    return images[..., rows, columns]
 
 
 def skewness(data: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from ..denoisers.default import default_prior
 from ..kernels.correlation import fast_length
 from ..kernels.vectors import each, ratio
 from ..operators.convolution import transfer
+from .psf_evidence import middle
 
 _SIDES = 256, 5  # of the middle part that is used: in pixels at least, and in PSFs
 _LEAST_ROOM = 4  # in PSFs; in a smaller picture the fit would follow the noise
@@ -27,8 +28,7 @@ def has_room(data: Tensor, psfs: Tensor) -> bool:
 def refined(data: Tensor, gains: Tensor | None, psfs: Tensor, noise: Tensor) -> Tensor:
     """The PSFs (N, h, w) that best take a rough restoration to the data (N, C, H, W)."""
     side = max(_SIDES[0], _SIDES[1] * max(psfs.shape[1:]))
-    middle = (..., *(slice(max(n - side, 0) // 2, (n + side) // 2) for n in data.shape[2:]))
-    grey, total = data[middle].mean(1, keepdim=True), psfs.sum((1, 2), keepdim=True)[:, None]
+    grey, total = middle(data, side).mean(1, keepdim=True), psfs.sum((1, 2), keepdim=True)[:, None]
     psfs = psfs[:, None] / total
     scene, residual = _restored(grey, psfs, noise / data.shape[1] ** 0.5)
 
@@ -37,7 +37,7 @@ def refined(data: Tensor, gains: Tensor | None, psfs: Tensor, noise: Tensor) -> 
     is_used = torch.zeros_like(grey, dtype=torch.bool)
     is_used[..., tall // 2 + 1 : -(tall // 2 + 1), wide // 2 + 1 : -(wide // 2 + 1)] = True
     if gains is not None:
-        is_used &= gains[middle].amin(1, keepdim=True) > 0
+        is_used &= middle(gains, side).amin(1, keepdim=True) > 0
     used = _on_grid(is_used.to(grey.dtype), psfs, scene.shape[2:], "constant")
     edges = _gradients(scene)
     pull = torch.fft.rfft2(edges).conj() * torch.fft.rfft2(_gradients(residual) * used)

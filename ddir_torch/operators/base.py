@@ -89,6 +89,7 @@ class Operator(nn.Module):
             start = torch.lerp(task.warm_start, start, 1 + _MOMENTUM)
         moved, residual = replace(task, start=start), self(start) - task.data
         fit = conjugate_gradients(moved, residual, *self._linearize(start), near, multiplier)
+        assert fit.warm_start is not None
         kept = task.start if multiplier is None else _kept(fit.warm_start, task.damping)
         return Fit(fit.image, fit.misfit if self._is_linear else None, kept)
 

@@ -147,8 +147,11 @@ def _inner_products(
     if is_dual:  # ⟨Gᵀa, Gᵀb⟩ = ⟨a, GGᵀb⟩, so no image is needed
         return _search_products(new.unknowns, new.weighed, damping, uphill, new.data, last.data)
     step = new.unknowns
-    own, mixed, *slopes = _search_products(step, None, damping, uphill, step, last.unknowns)
-    return own + dot(new.weighed, new.data), mixed + dot(new.weighed, last.data), *slopes
+    own, mixed, slope, last_slope = _search_products(
+        step, None, damping, uphill, step, last.unknowns
+    )
+    own, mixed = own + dot(new.weighed, new.data), mixed + dot(new.weighed, last.data)
+    return own, mixed, slope, last_slope
 
 
 @elementwise

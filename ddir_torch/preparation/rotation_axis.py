@@ -69,9 +69,9 @@ def as_parallel(
     angles %= 360
     cells = np.arange(sinogram.shape[1])
     tilts = np.degrees(np.arctan((cells - center) / reach))
-    wanted, period = angles, 360
+    wanted, period = angles, 360 if is_closed else None
     if not is_closed:
-        wanted, period = np.linspace(-tilts[0], angles[-1] - tilts[-1], len(angles)), None
+        wanted = np.linspace(-tilts[0], angles[-1] - tilts[-1], len(angles))
         if wanted[-1] <= wanted[0]:
             raise ValueError(f"{angles[-1]:.4g}° is less than the fan, and shows no rotation axis")
     columns = [

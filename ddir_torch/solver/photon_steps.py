@@ -127,12 +127,16 @@ def advised(
     out = prior(_as_volumes(features), scales.setting.flatten(0, 1), stages).view(-1, *inner.shape)
     del features
     correction, *gates = _advice(level, *out[:ADVICE])
+    pace, inertia, smoothing, axial_smoothing = (pad(gate, margins, "replicate") for gate in gates)
     return Iterate(
         iterate.root + pad(correction, margins, "zeros"),
         iterate.velocity,
         iterate.pull,
         iterate.trail.lerp(inner, _TRAIL_WEIGHT),
-        *(pad(gate, margins, "replicate") for gate in gates),
+        pace,
+        inertia,
+        smoothing,
+        axial_smoothing,
         out[ADVICE:].clamp(-3, 3).movedim(0, 2),
     )
 
@@ -150,7 +154,7 @@ def clues(margins: Margins, scales: Scales, iterate: Iterate, stages: int) -> li
     inner, level, features = _features(margins, scales, iterate)
     unit = level.sqrt()
     setting = scales.setting.view(*inner.shape[:2], 2, *[1] * (inner.ndim - 2)).unbind(2)
-    ratios = *features, *setting, math.log(stages / _USUAL_STAGES)
+    ratios: list[Tensor | float] = [*features, *setting, math.log(stages / _USUAL_STAGES)]
     return _as_volumes([unit, 3 * (inner - iterate.trail), *(unit * ratio for ratio in ratios)])
 
 

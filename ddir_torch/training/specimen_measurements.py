@@ -106,7 +106,7 @@ def _crop(specimens: list[np.ndarray], grid: tuple[int, ...], random: Generator)
         corner = random.integers(np.subtract(specimen.shape, grid) + 1)
         part = specimen[tuple(slice(at, at + n) for at, n in zip(corner, grid, strict=True))]
         if part[tuple(slice(4, -4) for _ in grid)].max() > 0.1:
-            part = np.flip(part, [axis for axis in range(len(grid)) if random.random() < 0.5])
+            part = np.flip(part, tuple(axis for axis in range(len(grid)) if random.random() < 0.5))
             return torch.from_numpy(
                 (part.swapaxes(-1, -2) if random.random() < 0.5 else part).copy()
             )

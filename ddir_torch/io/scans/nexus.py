@@ -18,8 +18,8 @@ def read(file: h5py.File, with_angles: bool) -> Scan:
     found = _detectors(file)
     place, detector, data = found[0]
     entry = file[place.rpartition("/instrument/")[0] or "/"]
-    keys = hdf5.dataset(detector, "image_key_control") or hdf5.dataset(detector, "image_key")
-    keys = np.ravel(keys)
+    stored = hdf5.dataset(detector, "image_key_control") or hdf5.dataset(detector, "image_key")
+    keys = np.asarray(stored).ravel()
     if len(keys) != len(data):
         raise ValueError(f"{place} has {len(data)} frames but {len(keys)} image keys")
     views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
