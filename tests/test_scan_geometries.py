@@ -59,7 +59,7 @@ def test_a_region_smaller_than_the_sample_is_that_part_of_the_slice():
     ("simulate", "size", "floor"),
     [
         (scanners.interior, 64, 27),
-        (scanners.half_acquisition, 96, 32),
+        (scanners.half_acquisition, 128, 34),
         (scanners.fan, 96, 32),
         (scanners.short_scan, 96, 32),
         (scanners.cone, 40, 32),

@@ -15,7 +15,7 @@ from .sheet import Case
 
 _RELEASE, _ROOT = "be897d8", Path(__file__).parents[2]
 _TIMER = """
-import json, sys, time, torch, ddir_torch as ddir
+import json, sys, tempfile, time, torch, ddir_torch as ddir
 from ddir_torch.cli import main
 
 def best(run, count):
@@ -31,7 +31,8 @@ def pair(scanner, *shape):
     return best(lambda: scanner.adjoint(scanner(images)), 3)
 
 def tooth():
-    assert main(["ct", sys.argv[1], "-o", "tooth.npy", "--overwrite", "--device", "cpu"]) == 0
+    fresh = tempfile.mkdtemp(dir=".")  # or a second run would find its work done
+    assert main(["ct", sys.argv[1], "-o", fresh, "--device", "cpu"]) == 0
 
 radon = ddir.Radon(512, torch.arange(360) / 2)
 seconds = {"One slice of 512², 360 angles": pair(radon, 512, 512)}

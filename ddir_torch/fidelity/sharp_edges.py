@@ -76,7 +76,8 @@ def _share_within_a_pixel(images: Tensor) -> Tensor:
     rows, columns = (torch.linspace(-1, 1, side).to(images) for side in shape[-2:])
     slopes = gradient.norm(dim=-1) * (rows[:, None].hypot(columns) < 1 - 8 / min(shape[-2:]))
     slope, index = slopes.flatten(1).topk(min(_CANDIDATES, shape[-1]) * shape[:-1].numel())
-    place = torch.stack(torch.unravel_index(index, shape), -1)
+    # torch.unravel_index would spend a second on importing SymPy.
+    place = torch.stack([index // shape[i + 1 :].numel() % n for i, n in enumerate(shape)], -1)
     normal = gradient.flatten(1, -2).take_along_dim(index[..., None], 1) / slope[..., None]
 
     def across(values: Tensor, distance: Tensor | float) -> Tensor:

@@ -88,6 +88,7 @@ def conjugate_gradients(
     usual = _DUAL_LIMITS if is_dual else _PRECONDITIONED_LIMITS if near else _PLAIN_LIMITS
     most_steps, progress = task.limits or usual
     enough = progress * task.tolerance
+    forcing = near.forcing if near and not task.limits else 0
     if is_dual and task.weigh is None:
         enough = _SURER * enough
     elif is_dual and task.is_unweighted is not None:
@@ -113,8 +114,8 @@ def conjugate_gradients(
         if last is None or (restarts and step % _STEPS_BETWEEN_RESTARTS == 0):
             last, curvature = new, torch.zeros_like(damping)
         products = _inner_products(new, last, uphill, damping, is_dual)
-        share, length, curvature, gained, going, taken = _line_search(
-            *products, curvature, enough, going, taken
+        share, length, curvature, gained, enough, going, taken = _line_search(
+            *products, curvature, enough, forcing, going, taken
         )
         unknowns, along = _conjugate_move(unknowns, scaled, last.unknowns, share, length)
         residual, pushed = _conjugate_move(residual, pushed, last.data, share, length)
@@ -175,16 +176,18 @@ def _line_search(
     last_slope: Scalars,
     last_curvature: Scalars,
     enough: Scalars,
+    forcing: float,
     going: Flags,
     taken: Counts,
-) -> tuple[Scalars, Scalars, Scalars, Scalars, Flags, Counts]:
+) -> tuple[Scalars, Scalars, Scalars, Scalars, Scalars, Flags, Counts]:
     """The share of the last direction to take out, and the exact step along what is left."""
     share = ratio(mixed, last_curvature)
     share = torch.where(going & (own - share * mixed > _LEAST_NEW * own), share, 0)
     curvature, slope = own - share * mixed, slope - share * last_slope
     length = torch.where(going, ratio(slope, curvature), 0)
     gained = length * slope
-    return share, length, curvature, gained, going & (gained > enough), taken + going
+    goes_on = going & (gained > enough)
+    return share, length, curvature, gained, enough + forcing * gained, goes_on, taken + going
 
 
 @elementwise

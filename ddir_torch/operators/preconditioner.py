@@ -17,11 +17,13 @@ class Preconditioner:
     Attributes:
         is_dual: whether it is near GGᵀ, and filters data. That suits an open blur, whose GGᵀ is
             a filter up to the data's edge, while its GᵀG fades towards the image's.
+        forcing: a rough search ends once an iteration gains less than this share of those before.
     """
 
     eigenvalues: Tensor
     grid: tuple[int, ...]
     is_dual: bool = False
+    forcing: float = 0.0
 
     def inverse(
         self, damping: Tensor, gain: Tensor | None = None, weights: Tensor | None = None

@@ -25,6 +25,8 @@ from .redundancy import covered_arc
 from .scan_geometry import checked_angles, whole_scene
 from .selection import Selection
 
+_FORCING = 0.15  # nearly halves the projections, at the same quality on random discs
+
 
 class Scanner(LinearOperator):
     """Line integrals through a scene: the image, and any part of the sample that lies around it."""
@@ -189,7 +191,8 @@ class Scanner(LinearOperator):
         radius = squared_frequencies(grid, images).sqrt().clamp(min=0.5 / side)
         eigenvalues = (views / math.pi / radius).clamp(min=side / 2)
         eigenvalues = eigenvalues * radius.clamp(max=0.5).sinc() ** 2  # linear interpolation blurs
-        return Preconditioner(eigenvalues / scan.pitch ** (self.spatial_ndim - 1), grid)
+        eigenvalues = eigenvalues / scan.pitch ** (self.spatial_ndim - 1)
+        return Preconditioner(eigenvalues, grid, forcing=_FORCING)
 
 
 def scanner_in(operator: Operator, data: Tensor) -> Scanner | None:

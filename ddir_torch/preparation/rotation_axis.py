@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from ..fidelity.stripes import FEWEST_CELLS, FEWEST_VIEWS, find_stripes
 
@@ -90,11 +90,12 @@ def mirror_position(
 
     def shared(values: np.ndarray) -> np.ndarray:
         """For each 2c, the sum over the cells whose mirror image is on the detector."""
-        return signal.fftconvolve(values.sum(0), np.ones(cells))
+        return np.convolve(values.sum(0), np.ones(cells))
 
     energy = shared(first**2 + second**2)
     spread = energy - shared(first + second) ** 2 / (2 * count * shared(np.ones((1, cells))))
-    error = energy - 2 * signal.fftconvolve(first, second, axes=1).sum(0)
+    spectrum = (fft.rfft(first, 2 * cells) * fft.rfft(second, 2 * cells)).sum(0)
+    error = energy - 2 * fft.irfft(spectrum)[:-1]
     blank = 1e-9 * energy.max() + 1e-300  # so that empty air does not match itself
     mismatch = ((error + blank) / (spread + blank))[least_overlap - 1 : 2 * cells - least_overlap]
     best = int(mismatch.argmin()) if len(mismatch) else 0
