@@ -1,12 +1,13 @@
 """Hot and dead pixels and cosmic rays: what no blurred scene can produce."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..denoisers.median import Median
+from ..kernels.elementwise import Samples, elementwise
 from ..kernels.padding import pad
 from ..operators.base import Operator
 from .base import DataFidelity
@@ -43,20 +44,26 @@ class BadPixels(DataFidelity):
             return self, measurement
         line = self._line or _white_noise(data, measurement.weights)
         usual, contrast = Median()(data), _contrast(psf)
-        noise = _DEVIATIONS * line.variance(usual).sqrt() + _PHOTONS * line.gain
-        is_odd = ((data - usual).abs() > noise) & data.isfinite() & (contrast < _MOST_CONTRAST)
+        is_odd = _stands_out(data, usual, line.background, line.gain, line.dark_variance) > 0
+        is_odd &= contrast < _MOST_CONTRAST
         if measurement.weights is not None:
             is_odd &= measurement.weights > 0
-        if not is_odd.any():
+        at = is_odd.nonzero(as_tuple=True)
+        if not len(at[0]):
             return BadPixels(line), measurement
 
-        (excess, rise), (deficit, fall) = _peaks(data, usual), _peaks(-data, -usual)
-        is_hot = is_odd & (excess > noise + contrast * rise)
+        value, median, contrast, *terms = (
+            x.expand_as(data)[at]
+            for x in (data, usual, contrast, line.background, line.gain, line.dark_variance)
+        )
+        noise, (near, far) = _noise(median, *terms), _ranges_around(usual, at)
+        is_hot = value - near.max > noise + contrast * (near.max - far.min)
+        deficit = near.min - value
         # Beside a bright slope, only the want of nearly all light gives a dead pixel away.
-        near = data + deficit
-        is_unlit = (near.minimum(deficit) > noise) & (data * (1 + contrast) ** 2 < near)
-        is_dead = is_odd & (is_unlit | (deficit > noise + contrast * fall))
-        is_dead &= deficit > _LEAST_LOSS * (near - line.background)
+        is_unlit = (near.min.minimum(deficit) > noise) & (value * (1 + contrast) ** 2 < near.min)
+        is_dead = is_unlit | (deficit > noise + contrast * (far.max - near.min))
+        is_dead &= deficit > _LEAST_LOSS * (near.min - terms[0])
+        is_hot, is_dead = (is_odd.index_put(at, x & value.isfinite()) for x in (is_hot, is_dead))
         is_bad = is_hot | is_dead
         if not is_bad.any():
             return BadPixels(line), measurement
@@ -84,21 +91,35 @@ def _white_noise(data: Tensor, weights: Tensor | None) -> NoiseLine:
 
 def _contrast(psf: Tensor) -> Tensor:
     """The greatest ratio of excess to rise that a real peak may have."""
-    psf = pad(psf, (3, 3, 3, 3), "zeros")
-    (excess, rise), axes = _peaks(psf, Median()(psf)), tuple(range(2, psf.ndim))
+    psf, axes = pad(psf, (3, 3, 3, 3), "zeros"), tuple(range(2, psf.ndim))
+    near, far = _ranges_around(Median()(psf), torch.ones_like(psf).nonzero(as_tuple=True))
+    excess, rise = psf - near.max.view_as(psf), (near.max - far.min).view_as(psf)
     is_peak = excess >= 0.5 * excess.amax(axes, keepdim=True)
     own = (excess / rise).where(is_peak, 0).nan_to_num().amax(axes, keepdim=True)
     return (_PSF_MARGIN * own).clamp(_LEAST_CONTRAST, _MOST_CONTRAST)
 
 
-def _peaks(planes: Tensor, medians: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sample's excess over the medians around it, and their rise over those further out."""
-    highest = -_lowest(-medians)
-    return planes - highest, highest - _lowest(_lowest(medians))
+class _Range(NamedTuple):
+    min: Tensor
+    max: Tensor
 
 
-def _lowest(planes: Tensor) -> Tensor:
-    """Of 3×3 pixels."""
-    planes = pad(planes, (1, 1, 1, 1), "replicate")
-    rows = planes[..., :-2].minimum(planes[..., 1:-1]).minimum(planes[..., 2:])
-    return rows[..., :-2, :].minimum(rows[..., 1:-1, :]).minimum(rows[..., 2:, :])
+def _ranges_around(planes: Tensor, at: tuple[Tensor, ...]) -> list[_Range]:
+    """Of the 3×3 and of the 5×5 pixels around these places."""
+    padded = pad(planes, (2, 2, 2, 2), "replicate")
+    windows = padded.unfold(-2, 5, 1).unfold(-2, 5, 1)[at]
+    return [_Range(*x.flatten(1).aminmax(dim=1)) for x in (windows[:, 1:4, 1:4], windows)]
+
+
+def _noise(level: Tensor, background: Tensor, gain: Tensor, dark_variance: Tensor) -> Tensor:
+    """The most that noise moves a sample at this level."""
+    variance = dark_variance + gain * (level - background).clamp(min=0)
+    return _DEVIATIONS * variance.sqrt() + _PHOTONS * gain
+
+
+@elementwise
+def _stands_out(
+    data: Samples, usual: Samples, background: Samples, gain: Samples, dark_variance: Samples
+) -> Samples:
+    """Positive where a sample is further from its median than noise explains."""
+    return (data - usual).abs() - _noise(usual, background, gain, dark_variance)

@@ -28,7 +28,7 @@ _DETAIL_WITH_BOTH, _DETAIL_WITH_PHOTONS, _DETAIL_WITH_GROUND = 0.2, 0.3, 0.45
 # At the peak. Cleaner data is not limited by its noise, and rewards the exact data step.
 _MOST_PHOTONS = 1e6
 # The residual's correlation with a sharpening. Training specimens stay below it with their own PSF.
-_WIDTH_EVIDENCE = 0.18
+_WIDTH_EVIDENCE = 0.2
 
 _TOO_WIDE = "the data has finer detail than this PSF lets through; it is probably too wide"
 
@@ -87,14 +87,15 @@ class PoissonGaussian(DataFidelity):
     def review(self, measurement: Measurement, estimate: Estimate) -> Measurement:
         """Light cannot be negative, so under too wide a PSF the data's peaks stay unexplained."""
         line, data = measurement.photons, measurement.data
-        if line is None or not is_plain_blur(estimate.operator, data):
+        if line is None or measurement.delta is None or not is_plain_blur(estimate.operator, data):
             return measurement
         weigh, predicted = self.reweight(measurement, estimate).weigh, estimate.predicted
         peaks = -_second_difference(predicted, -2) - _second_difference(predicted, -1)
         weighted = weigh(data - predicted)
-        scale = dot(data - predicted, weighted).sqrt() * dot(peaks, weigh(peaks)).sqrt()
+        left = dot(data - predicted, weighted).sqrt()
+        scale = left * dot(peaks, weigh(peaks)).sqrt()
         is_wide = ratio(dot(peaks, weighted), scale) > _WIDTH_EVIDENCE
-        is_wide &= line.gain.flatten(1).amin(1) > 0
+        is_wide &= (left > measurement.delta) & (line.gain.flatten(1).amin(1) > 0)
         return replace(measurement, doubts=measurement.doubts | {_TOO_WIDE: is_wide})
 
     @property

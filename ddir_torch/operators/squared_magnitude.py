@@ -1,5 +1,7 @@
 """The phase-retrieval model."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -60,7 +62,8 @@ class SquaredMagnitude(Operator):
         return (lambda d: (twice.conj() * push(d)).real), (lambda r: pull(twice * r))
 
     def _preconditioner(self, images: Tensor) -> Preconditioner | None:
-        return self.operator._preconditioner(images)
+        near = self.operator._preconditioner(images)
+        return near and replace(near, forcing=0.0)  # it knows nothing of the factor 2·Gu
 
     def _frame(self, images: Tensor) -> Tensor:
         return self.operator._frame(images)
