@@ -1,9 +1,13 @@
 """Simulated CT scans through `ddir ct`: detector faults, and each geometry.
 
 The line integrals are exact, through discs and balls, and a ray has 10,000 photons.
+`python -m benchmarks.measured.scanners docs/ct.png` draws the manual's picture.
 """
 
+import sys
+import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +15,7 @@ import numpy as np
 
 from ..phantoms import random_phantom, with_detector_faults, with_photon_noise
 from .scans import ct, psnr
-from .sheet import Case
+from .sheet import Case, write
 
 _SEEDS = range(3)
 
@@ -133,3 +137,10 @@ def _faults(seed: int, work: Path) -> Case:
 
 def _beam(source: float) -> list[object]:
     return ["--source-distance", source, "--detector-distance", source, "--cell-size", 2]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        case = _faults(0, Path(scratch))
+    shown = {label: case.pictures[label] for label in list(case.pictures)[:-1]}
+    write([replace(case, pictures=shown)], Path(sys.argv[1]))

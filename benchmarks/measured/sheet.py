@@ -57,15 +57,20 @@ def write(cases: Sequence[Case], path: Path) -> None:
     """A row of captioned pictures for each case."""
     rows = [_panels(case) for case in cases]
     heights = [_CAPTION + max(panel.height for panel in row.values()) + _GAP for row in rows]
-    width = max(sum(panel.width + _GAP for panel in row.values()) for row in rows)
+    font = ImageFont.load_default(14)
+
+    def room(caption: str, panel: Image.Image) -> int:
+        return max(panel.width, round(font.getlength(caption)) + _GAP) + _GAP
+
+    width = max(sum(room(*cell) for cell in row.items()) for row in rows)
     page = Image.new("RGB", (width, sum(heights)), "white")
-    pen, font, top = ImageDraw.Draw(page), ImageFont.load_default(14), 0
+    pen, top = ImageDraw.Draw(page), 0
     for row, height in zip(rows, heights, strict=True):
         left = 0
         for caption, panel in row.items():
             pen.text((left + 2, top + 2), caption, fill="black", font=font)
             page.paste(panel, (left, top + _CAPTION))
-            left += panel.width + _GAP
+            left += room(caption, panel)
         top += height
     path.parent.mkdir(parents=True, exist_ok=True)
     page.save(path, compress_level=3)
@@ -84,9 +89,9 @@ def _panels(case: Case) -> dict[str, Image.Image]:
     for label, pixels in pictures.items():
         levels = np.nan_to_num((pixels - low) / (high - low or 1)).clip(0, 1)
         panel = Image.fromarray(np.rint(255 * levels).astype(np.uint8))
-        zoom = max(1, round(_SMALLEST_SIDE / max(panel.size)))
-        caption = f"{label} {_cell(case.scores.get(label, ''))}"
-        panels[caption if panels else f"{case.name}: {caption}"] = panel.resize(
+        zoom = max(1, round(_SMALLEST_SIDE / panel.width))
+        caption = f"{label}: {_cell(case.scores[label])}" if label in case.scores else label
+        panels[caption if panels else f"{case.name}; {caption}"] = panel.resize(
             (zoom * panel.width, zoom * panel.height), Image.Resampling.NEAREST
         )
     return panels

@@ -48,12 +48,15 @@ def simulated(kind: str, peak: int, seed: int, work: Path) -> Case:
     return _scored(f"{kind}, {peak}", light, image - OFFSET, truth, psf, status, depth / width)
 
 
-def bars(folder: Path, work: Path) -> Case:
+def bars(folder: Path, work: Path) -> Iterator[Case]:
     """The truth is in other units, so it is scaled to the data's light."""
-    source = folder / "bars_data.tif"
+    source, kernel = folder / "bars_data.tif", folder / "bars_kernel.tif"
     light, truth = tifffile.imread(source), tifffile.imread(folder / "bars_actual.tif")
-    image, psf, status = deblur(source, work, "--psf", folder / "bars_kernel.tif")
-    return _scored("bars", light, image, truth * light.sum() / truth.sum(), psf, status, 1)
+    image, psf, status = deblur(source, work, "--psf", kernel)
+    truth = truth * light.sum() / truth.sum()
+    stored = tifffile.imread(kernel).astype(np.float32)
+    for name, taps in (("centred, as ddir has it", psf), ("as stored", stored / stored.sum())):
+        yield _scored(f"bars; the rival's PSF is {name}", light, image, truth, taps, status, 1)
 
 
 def measured(source: Path, aspect: float, work: Path, *options: object) -> Case:
@@ -92,7 +95,7 @@ def cases(data: Path, work: Path) -> Iterator[Case]:
     folder = data / "microscopy"
     for seed, (kind, peak) in enumerate(_SIMULATED):
         yield simulated(kind, peak, seed, work)
-    yield bars(folder, work)
+    yield from bars(folder, work)
     yield measured(folder / "bead_data.tif", 1, work, "--psf", folder / "bead_kernel.tif")
     yield measured(folder / "dapi.tif", 300 / 130, work, *_DAPI_OPTICS.split())
     yield measured(folder / "lattice_bead.tif", 1, work, "--psf", folder / "lattice_bead.tif")
