@@ -88,7 +88,9 @@ def conjugate_gradients(
     usual = _DUAL_LIMITS if is_dual else _PRECONDITIONED_LIMITS if near else _PLAIN_LIMITS
     most_steps, progress = task.limits or usual
     enough = progress * task.tolerance
-    forcing = near.forcing if near and not task.limits else 0
+    # What a fidelity's own unknowns nearly explain, such as a ring, gains little and comes last.
+    is_diagonal = task.weigh is None or task.weights is not None
+    forcing = near.forcing if near and is_diagonal and not task.limits else 0
     if is_dual and task.weigh is None:
         enough = _SURER * enough
     elif is_dual and task.is_unweighted is not None:
