@@ -106,7 +106,9 @@ def half_quadratic_splitting(denoiser: Callable[[Tensor, Tensor], Tensor]) -> Ba
     def solve(operator: ddir.Blur, data: Tensor, delta: Tensor) -> Tensor:
         image = flat = data.flatten(0, 1)
         std = delta.view(-1, 1, 1, 1) / math.sqrt(flat[0].numel())
-        blur = transfer(operator.psf.to(flat), flat.shape[-2:])
+        point = torch.zeros_like(flat[0])
+        point[..., 0, 0] = 1
+        blur = torch.fft.rfft2(operator(point))
         target = blur.conj() * torch.fft.rfft2(flat)
         for share in torch.linspace(0, 1, 8):
             sigma = (49 / 255) ** (1 - share) * std**share
