@@ -12,18 +12,18 @@ from .timing import COMPARISON, NO_DATA, Setup, check_equal, on_every_core, tabl
 
 
 def radon(setup: Setup) -> str:
-    sizes = [(setup.size(side), setup.size(views)) for side, views in ((128, 60), (512, 360))]
+    sizes = (16, 128, 60), (16, 512, 360), (1, 512, 360)
     return table(
         "Radon, forward plus adjoint",
         COMPARISON,
-        [row for side, views in sizes for row in _radon_rows(setup, side, views)],
+        [row for n, *rest in sizes for row in _radon_rows(setup, n, *map(setup.size, rest))],
         "The peers are timed on one image for each core, all at once, and scaled to the batch. "
         "`iradon` is unfiltered. Both interpolate otherwise than we do, hence the differences.",
     )
 
 
-def _radon_rows(setup: Setup, side: int, views: int) -> list[tuple[str, ...]]:
-    images, angles = setup.photographs(16, side), np.arange(views) * 180 / views
+def _radon_rows(setup: Setup, count: int, side: int, views: int) -> list[tuple[str, ...]]:
+    images, angles = setup.photographs(count, side), np.arange(views) * 180 / views
     scanner, few = ddir.Radon(side, angles), peers.planes(images)[: torch.get_num_threads()]
     ours = setup.warm_seconds(lambda: scanner.adjoint(scanner(images)), 1)
     check_equal(scanner(images[0]), peers.skimage_project(few[0], angles), 1e-4)
@@ -33,7 +33,7 @@ def _radon_rows(setup: Setup, side: int, views: int) -> list[tuple[str, ...]]:
         ("ASTRA's CPU projector", peers.astra_there_and_back, centred),
     ]
     rows: list[tuple[str, ...]] = []
-    work = f"16 × {side}², {views} angles"
+    work = f"{count} × {side}², {views} angles"
     for name, rival, alike in rivals:
         run = partial(on_every_core, partial(rival, angles=angles), few)
         difference = check_equal(alike.adjoint(alike(images[: len(few)])), np.stack(run()), 0.03)

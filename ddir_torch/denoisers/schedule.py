@@ -50,4 +50,4 @@ DIFFUSION = Schedule(0.3, 0.075, 0.82, 0.7, 0.2, easy_removal=0.45)
 BLUR = DIFFUSION._replace(noisy_rate=0.55)
 FIXED_STRENGTH = Schedule(0.06, 0.06, 0.8, 0.8, 0.2, easy_removal=0.45)
 # A deep network expects white noise, and the dual variable is not white.
-LEARNED = Schedule(0.25, 0.075, 0.8, 0.7, 0.2, weight=0.3, dual_share=0.5)
+LEARNED = Schedule(0.6, 0.085, 0.8, 0.62, 0.2, weight=0.33, dual_share=0.3)
