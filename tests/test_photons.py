@@ -42,6 +42,14 @@ def test_the_camera_is_read_from_one_picture(gain, offset, read):
     assert float(line.dark_variance) == pytest.approx(read**2, rel=0.12, abs=0.05)
 
 
+def test_a_hot_pixel_is_found_with_a_given_noise_level_too():
+    data, _ = _filaments(200)
+    assert not ddir.reconstruct(BLUR, data, noise_std=8, iterations=0).faults
+    data[40, 50] = 65535
+    faults = ddir.reconstruct(BLUR, data, noise_std=8, iterations=0).faults
+    assert faults["hot pixels"].nonzero().tolist() == [[40, 50]]
+
+
 def test_a_psf_that_is_too_wide_for_a_specimen_is_doubted():
     data, _ = _filaments(200)
     right, wide = (

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..denoisers.median import Median
 from ..kernels.elementwise import Samples, elementwise
 from ..kernels.padding import pad
+from ..kernels.vectors import each
 from ..operators.base import Operator
 from .base import DataFidelity
 from .measurement import Measurement, select_rows
@@ -42,28 +43,15 @@ class BadPixels(DataFidelity):
         data, psf = measurement.data, operator._psf()
         if psf is None or not is_plain_blur(operator, data):
             return self, measurement
-        line = self._line or _white_noise(data, measurement.weights)
         usual, contrast = Median()(data), _contrast(psf)
-        is_odd = _stands_out(data, usual, line.background, line.gain, line.dark_variance) > 0
-        is_odd &= contrast < _MOST_CONTRAST
-        if measurement.weights is not None:
-            is_odd &= measurement.weights > 0
-        at = is_odd.nonzero(as_tuple=True)
-        if not len(at[0]):
-            return BadPixels(line), measurement
-
-        value, median, contrast, *terms = (
-            x.expand_as(data)[at]
-            for x in (data, usual, contrast, line.background, line.gain, line.dark_variance)
-        )
-        noise, (near, far) = _noise(median, *terms), _ranges_around(usual, at)
-        is_hot = value - near.max > noise + contrast * (near.max - far.min)
-        deficit = near.min - value
-        # Beside a bright slope, only the want of nearly all light gives a dead pixel away.
-        is_unlit = (near.min.minimum(deficit) > noise) & (value * (1 + contrast) ** 2 < near.min)
-        is_dead = is_unlit | (deficit > noise + contrast * (far.max - near.min))
-        is_dead &= deficit > _LEAST_LOSS * (near.min - terms[0])
-        is_hot, is_dead = (is_odd.index_put(at, x & value.isfinite()) for x in (is_hot, is_dead))
+        if self._line is None and measurement.noise_std is not None:
+            # A given level mostly shows that nothing is amiss, for less than reading the camera.
+            variance = each(measurement.noise_std**2, data)
+            even = NoiseLine(variance + torch.inf, 0 * variance, variance)
+            if not torch.logical_or(*_hot_and_dead(measurement, usual, contrast, even)).any():
+                return self, measurement
+        line = self._line or _white_noise(data, measurement.weights)
+        is_hot, is_dead = _hot_and_dead(measurement, usual, contrast, line)
         is_bad = is_hot | is_dead
         if not is_bad.any():
             return BadPixels(line), measurement
@@ -78,6 +66,31 @@ class BadPixels(DataFidelity):
 
     def _select(self, index: Tensor) -> Self:
         return type(self)(self._line and select_rows(self._line, index))
+
+
+def _hot_and_dead(
+    measurement: Measurement, usual: Tensor, contrast: Tensor, line: NoiseLine
+) -> tuple[Tensor, Tensor]:
+    """`usual` holds each sample's median."""
+    data, terms = measurement.data, (line.background, line.gain, line.dark_variance)
+    is_odd = (_stands_out(data, usual, *terms) > 0) & (contrast < _MOST_CONTRAST)
+    if measurement.weights is not None:
+        is_odd &= measurement.weights > 0
+    at = is_odd.nonzero(as_tuple=True)
+    if not len(at[0]):
+        return is_odd, is_odd
+
+    value, median, contrast, background, gain, variance = (
+        x.expand_as(data)[at] for x in (data, usual, contrast, *terms)
+    )
+    noise, (near, far) = _noise(median, background, gain, variance), _ranges_around(usual, at)
+    is_hot = value - near.max > noise + contrast * (near.max - far.min)
+    deficit = near.min - value
+    # Beside a bright slope, only the want of nearly all light gives a dead pixel away.
+    is_unlit = (near.min.minimum(deficit) > noise) & (value * (1 + contrast) ** 2 < near.min)
+    is_dead = is_unlit | (deficit > noise + contrast * (far.max - near.min))
+    is_dead &= (deficit > _LEAST_LOSS * (near.min - background)) & value.isfinite()
+    return is_odd.index_put(at, is_hot & value.isfinite()), is_odd.index_put(at, is_dead)
 
 
 def _white_noise(data: Tensor, weights: Tensor | None) -> NoiseLine:

@@ -201,8 +201,8 @@ static void back_project(const real* data, real* images, const Rays& rays, i64 p
   }
 }
 
-// A vector of planes costs about as much as half of them one by one.
-INLINE i64 stacked(i64 planes) { return planes % LANES > LANES / 2 ? planes : planes - planes % LANES; }
+// A vector of planes costs about as much as a third of them one by one.
+INLINE i64 stacked(i64 planes) { return planes % LANES > LANES / 3 ? planes : planes - planes % LANES; }
 
 extern "C" void project(const real* images, real* data, const double* angles, const Sizes* n,
                         const Lengths* lengths, i64 planes, i64 views, int threads) {
