@@ -46,7 +46,9 @@ class BadPixels(DataFidelity):
         usual, contrast = Median()(data), _contrast(psf)
         if self._line is None and measurement.noise_std is not None:
             # A given level mostly shows that nothing is amiss, for less than reading the camera.
-            variance = each(measurement.noise_std**2, data)
+            darkest, brightest = usual.flatten(1).aminmax(dim=1)
+            slight = _PROCESSING * (brightest - darkest).nan_to_num()
+            variance = each(measurement.noise_std.maximum(slight) ** 2, data)
             even = NoiseLine(variance + torch.inf, 0 * variance, variance)
             if not torch.logical_or(*_hot_and_dead(measurement, usual, contrast, even)).any():
                 return self, measurement
