@@ -13,7 +13,7 @@ _MOST_IN_A_BATCH = {"cpu": 2**22, "cuda": 2**26}
 # Small problems stay in a CPU's cache if there are fewer, but the projector's vectors need 16.
 _CACHED_VALUES, _LEAST_PROBLEMS, _MOST_PROBLEMS = 2**20, 16, 256
 # A volume's tiles lose much to their overlaps, so they are as large as 4 or 16 GB allow.
-_MOST_IN_A_VOLUME = {"cpu": 10 * 2**20, "cuda": 2**26}
+_MOST_IN_A_VOLUME = {"cpu": 2**23, "cuda": 2**26}
 
 
 class Budget:
