@@ -78,6 +78,8 @@ class Operator(nn.Module):
     def solve_least_squares(self, task: LeastSquares) -> Fit:
         """By conjugate gradients, with G linearised at the start. Override it with a faster way."""
         near, start, multiplier = self._preconditioner(task.start), task.start, None
+        if near and not self._is_linear:  # it knows only the linear part, so gains come unevenly
+            near = replace(near, forcing=0.0)
         if near and near.is_dual and (task.limits or task.data.is_complex()):
             near = None  # it filters real data, and comes close quickly but need not converge
         elif near and near.is_dual and task.warm_start is not None:

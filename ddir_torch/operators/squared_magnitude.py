@@ -1,7 +1,5 @@
 """The phase-retrieval model."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -62,8 +60,7 @@ class SquaredMagnitude(Operator):
         return (lambda d: (twice.conj() * push(d)).real), (lambda r: pull(twice * r))
 
     def _preconditioner(self, images: Tensor) -> Preconditioner | None:
-        near = self.operator._preconditioner(images)
-        return near and replace(near, forcing=0.0)  # it knows nothing of the factor 2·Gu
+        return self.operator._preconditioner(images)
 
     def _frame(self, images: Tensor) -> Tensor:
         return self.operator._frame(images)
