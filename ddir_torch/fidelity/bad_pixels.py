@@ -13,7 +13,7 @@ from ..kernels.vectors import each
 from ..operators.base import Operator
 from .base import DataFidelity
 from .measurement import Measurement, select_rows
-from .photon_transfer import NoiseLine, read_transfer
+from .photon_transfer import NoiseLine, read_transfer, variance_at
 from .photons import is_plain_blur
 
 _DEVIATIONS = 6  # noise passes it once in 10⁹ samples
@@ -128,7 +128,7 @@ def _ranges_around(planes: Tensor, at: tuple[Tensor, ...]) -> list[_Range]:
 
 def _noise(level: Tensor, background: Tensor, gain: Tensor, dark_variance: Tensor) -> Tensor:
     """The most that noise moves a sample at this level."""
-    variance = dark_variance + gain * (level - background).clamp(min=0)
+    variance = variance_at(level, background, gain, dark_variance)
     return _DEVIATIONS * variance.sqrt() + _PHOTONS * gain
 
 

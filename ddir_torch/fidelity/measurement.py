@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import dot
+from ..kernels.vectors import dot, ratio
 from ..operators.base import Operator
 from .photon_transfer import NoiseLine
 
@@ -101,6 +101,12 @@ class Measurement:
         chosen = select_rows(self, index)
         chosen = replace(chosen, photons=self.photons and select_rows(self.photons, index))
         return replace(chosen, nuisance=self.nuisance and select_rows(self.nuisance, index))
+
+    def _correlation(self, residual: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted cosine between a residual and a pattern, and that residual's norm."""
+        weighted = self.weigh(residual)
+        norm = dot(residual, weighted).sqrt()
+        return ratio(dot(pattern, weighted), norm * dot(pattern, self.weigh(pattern)).sqrt()), norm
 
 
 def select_rows(holder: Holder, index: Tensor) -> Holder:

@@ -36,6 +36,11 @@ class NoiseLine:
         return torch.addcmul(self.dark_variance, self.gain, (values - self.background).clamp(min=0))
 
 
+def variance_at(level: Tensor, background: Tensor, gain: Tensor, dark_variance: Tensor) -> Tensor:
+    """`NoiseLine.variance` for an `elementwise` kernel, which takes only tensors and no addcmul."""
+    return dark_variance + gain * (level - background).clamp(min=0)
+
+
 class Transfer(NamedTuple):
     """For each channel of each problem, (N, C, 1, …)."""
 

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..checks import check_positive
 from ..kernels.elementwise import Samples, Scalars, elementwise
-from ..kernels.vectors import dot, each, ratio
+from ..kernels.vectors import each
 from ..operators.base import Operator
 from .base import DataFidelity, Estimate
 from .measurement import Measurement, select_rows
-from .photon_transfer import SMALLEST_SIDE, NoiseLine, Transfer, read_transfer
+from .photon_transfer import SMALLEST_SIDE, NoiseLine, Transfer, read_transfer, variance_at
 
 # In photons. Darkness keeps this much variance, or one stray count would outweigh all the rest.
 _LEAST_DARK_VARIANCE = 0.1
@@ -89,13 +89,11 @@ class PoissonGaussian(DataFidelity):
         line, data = measurement.photons, measurement.data
         if line is None or measurement.delta is None or not is_plain_blur(estimate.operator, data):
             return measurement
-        weigh, predicted = self.reweight(measurement, estimate).weigh, estimate.predicted
+        now, predicted = self.reweight(measurement, estimate), estimate.predicted
         peaks = -_second_difference(predicted, -2) - _second_difference(predicted, -1)
-        weighted = weigh(data - predicted)
-        left = dot(data - predicted, weighted).sqrt()
-        scale = left * dot(peaks, weigh(peaks)).sqrt()
-        is_wide = ratio(dot(peaks, weighted), scale) > _WIDTH_EVIDENCE
-        is_wide &= (left > measurement.delta) & (line.gain.flatten(1).amin(1) > 0)
+        correlation, left = now._correlation(data - predicted, peaks)
+        is_wide = (correlation > _WIDTH_EVIDENCE) & (left > measurement.delta)
+        is_wide &= line.gain.flatten(1).amin(1) > 0
         return replace(measurement, doubts=measurement.doubts | {_TOO_WIDE: is_wide})
 
     @property
@@ -253,6 +251,6 @@ def _weights(
     std: Scalars,
     given: Samples | None,
 ) -> Samples:
-    variance = dark_variance + gain * (predicted - background).clamp(min=0)
+    variance = variance_at(predicted, background, gain, dark_variance)
     weights = torch.where(gain > 0, std * std / variance, 1.0)
     return weights if given is None else given * weights

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import dot, each, ratio
+from ..kernels.vectors import dot, each
 from ..operators.base import Operator
 from ..operators.scanner import scanner_in
 from .base import DataFidelity, Estimate
@@ -52,10 +52,8 @@ class ScanError(DataFidelity):
         for axis in (-1, -2):  # drift and stripes
             residual = residual - residual.mean(axis, keepdim=True)
         [shift] = torch.gradient(estimate.predicted, dim=-1)
-        weighted = measurement.weigh(residual)
-        misfit = dot(residual, weighted)
-        share = ratio(dot(shift, weighted) ** 2, misfit * dot(shift, measurement.weigh(shift)))
-        is_off = (share > _AXIS_EVIDENCE**2) & (misfit > (_CLEAR_EXCESS * measurement.delta) ** 2)
+        correlation, left = measurement._correlation(residual, shift)
+        is_off = (correlation.abs() > _AXIS_EVIDENCE) & (left > _CLEAR_EXCESS * measurement.delta)
         return replace(measurement, doubts=measurement.doubts | {_OFF_AXIS: is_off})
 
     @property
