@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .auto.layer import Reconstructor
+    from .auto.reconstruct import reconstruct
     from .batch import Deblurring, FileReport, Tomography, reconstruct_files
     from .blind import estimate_psf
     from .denoisers.median import Median
@@ -11,13 +13,13 @@ if TYPE_CHECKING:
     from .denoisers.schedule import Schedule
     from .denoisers.tnrd import TNRD
     from .denoisers.total_variation import TotalVariation
+    from .estimation.bad_pixels import BadPixels
+    from .estimation.gaussian import GaussianNoise
+    from .estimation.noise import estimate_noise
+    from .estimation.photons import PoissonGaussian
     from .experiments import sweep
-    from .fidelity.bad_pixels import BadPixels
     from .fidelity.base import DataFidelity, Estimate
-    from .fidelity.gaussian import GaussianNoise
     from .fidelity.measurement import Measurement
-    from .fidelity.noise import estimate_noise
-    from .fidelity.photons import PoissonGaussian
     from .metrics import add_noise, psnr, relative_error, ssim
     from .operators.adjoint_check import check_adjoint
     from .operators.base import LinearOperator, Operator
@@ -30,12 +32,10 @@ if TYPE_CHECKING:
     from .operators.radon import Radon
     from .operators.squared_magnitude import SquaredMagnitude
     from .solver.ddir import DDIR, ExactDataDDIR
-    from .solver.layer import Reconstructor
     from .solver.method import Method, State
     from .solver.pnp import PnP
     from .solver.preconditioned import PreconditionedDDIR
     from .solver.problem import Problem
-    from .solver.reconstruct import reconstruct
     from .solver.result import History, Result, Status
     from .solver.richardson_lucy import richardson_lucy
     from .solver.wiener import wiener
@@ -49,12 +49,12 @@ _EXPORTS = {
     "denoisers.schedule": ["Schedule"],
     "denoisers.tnrd": ["TNRD"],
     "denoisers.total_variation": ["TotalVariation"],
-    "fidelity.bad_pixels": ["BadPixels"],
+    "estimation.bad_pixels": ["BadPixels"],
     "fidelity.base": ["DataFidelity", "Estimate"],
-    "fidelity.gaussian": ["GaussianNoise"],
+    "estimation.gaussian": ["GaussianNoise"],
     "fidelity.measurement": ["Measurement"],
-    "fidelity.noise": ["estimate_noise"],
-    "fidelity.photons": ["PoissonGaussian"],
+    "estimation.noise": ["estimate_noise"],
+    "estimation.photons": ["PoissonGaussian"],
     "metrics": ["add_noise", "psnr", "relative_error", "ssim"],
     "operators.adjoint_check": ["check_adjoint"],
     "operators.base": ["LinearOperator", "Operator"],
@@ -67,12 +67,12 @@ _EXPORTS = {
     "operators.radon": ["Radon"],
     "operators.squared_magnitude": ["SquaredMagnitude"],
     "solver.ddir": ["DDIR", "ExactDataDDIR"],
-    "solver.layer": ["Reconstructor"],
+    "auto.layer": ["Reconstructor"],
     "solver.method": ["Method", "State"],
     "solver.pnp": ["PnP"],
     "solver.preconditioned": ["PreconditionedDDIR"],
     "solver.problem": ["Problem"],
-    "solver.reconstruct": ["reconstruct"],
+    "auto.reconstruct": ["reconstruct"],
     "solver.result": ["History", "Result", "Status"],
     "solver.richardson_lucy": ["richardson_lucy"],
     "solver.wiener": ["wiener"],

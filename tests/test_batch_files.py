@@ -16,8 +16,8 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import ddir_torch as ddir
 from ddir_torch.batch import Deblurring, reconstruct_files
-from ddir_torch.batch.ledger import Ledger
 from ddir_torch.batch.memory import BYTES_PER_VALUE
+from ddir_torch.batch.results.ledger import Ledger
 from ddir_torch.io import npy
 
 BLUR = Deblurring(sigma=1.0)

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from ddir_torch.batch.discovery import Job
-from ddir_torch.batch.rounding import to_pixels
 from ddir_torch.batch.sharing import Sharing
-from ddir_torch.batch.tiles import Tiling, window_of
 from ddir_torch.io.header import Header
+from ddir_torch.io.rounding import to_pixels
+from ddir_torch.tiling.tiles import Tiling, window_of
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)

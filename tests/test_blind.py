@@ -14,10 +14,11 @@ import ddir_torch as ddir
 from benchmarks.measured.blind_simulated import blurred, disc, gaussian, shake
 from benchmarks.measured.levin import captures, shifted_psnr
 from benchmarks.pretend_gpu import CUDA, pretend_gpu
-from ddir_torch.blind import Verdict, find_blur, taps
-from ddir_torch.blind.edges import BlurredIntegral
-from ddir_torch.blind.fourier import gradients_of
-from ddir_torch.blind.region import informative_region
+from ddir_torch.blind import Verdict, find_blur
+from ddir_torch.estimation.psf import taps
+from ddir_torch.estimation.psf.edges import BlurredIntegral
+from ddir_torch.estimation.psf.fourier import gradients_of
+from ddir_torch.estimation.psf.region import informative_region
 
 SCENE = samples.camera() / 255
 MIDDLE, SMALL = np.s_[70:230, 170:330], np.s_[100:196, 200:296]

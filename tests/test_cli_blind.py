@@ -12,7 +12,7 @@ from test_cli_photographs import deblur, encoded, light_of, pixels, record_of
 
 from benchmarks.measured.blind_simulated import gaussian
 from benchmarks.measured.levin import shifted_psnr
-from ddir_torch.batch import plot
+from ddir_torch.batch.results import plot
 
 WINDOW = np.s_[90:218, 180:308]
 

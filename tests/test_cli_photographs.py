@@ -12,9 +12,8 @@ from skimage import data as samples
 from skimage.metrics import peak_signal_noise_ratio
 
 import ddir_torch as ddir
-from ddir_torch.batch import Deblurring
-from ddir_torch.batch.encoding import Encoding
 from ddir_torch.cli import main
+from ddir_torch.io.encoding import Encoding
 from ddir_torch.io.header import Header
 
 SCENE = samples.camera()[80:176, 180:276]
@@ -83,7 +82,7 @@ def test_every_level_comes_back_from_linear_light(dtype):
     top = np.iinfo(dtype).max
     levels = np.arange(top + 1, dtype=dtype).reshape(16, -1, 1)
     header = Header(*levels.shape[:2], levels.dtype)
-    encoding = Encoding.of(header, Deblurring(sigma=1, gamma="srgb"))
+    encoding = Encoding.of(header, "srgb", has_gain=False)
     light = np.moveaxis(encoding.light(levels, 4), 0, -1)
     np.testing.assert_allclose(4 * light / top, light_of(levels / top), atol=1e-6)
     np.testing.assert_array_equal(encoding.pixels(light, 4), levels)

@@ -266,10 +266,11 @@ def imports_of(path):
 
 
 def test_imports_point_down_and_make_no_cycle():
-    layers = ["kernels", "operators denoisers", "fidelity", "solver", "blind", "batch", "cli"]
+    layers = ["kernels", "operators denoisers", "fidelity", "estimation", "solver", "auto"]
+    layers += ["tiling", "batch", "cli"]
     height = {name: level for level, names in enumerate(layers) for name in names.split()}
     graph = {path: set(imports_of(path)) for path in PACKAGE.rglob("*.py")}
-    assert PACKAGE / "solver/loop.py" in graph[PACKAGE / "solver/reconstruct.py"]
+    assert PACKAGE / "solver/loop.py" in graph[PACKAGE / "auto/reconstruct.py"]
     graphlib.TopologicalSorter(graph).prepare()
     for path, imported in graph.items():
         own, *others = (height.get(p.relative_to(PACKAGE).parts[0]) for p in (path, *imported))

@@ -17,7 +17,7 @@ from benchmarks.speed.gpu_counts import CASES, SCANNERS, count, count_projection
 from ddir_torch.batch import Deblurring, Tomography, reconstruct_files
 from ddir_torch.batch.memory import BYTES_PER_VALUE
 from ddir_torch.kernels import precision
-from ddir_torch.operators import allowance
+from ddir_torch.operators import least_squares
 from ddir_torch.solver import loop
 
 SIDE = 24
@@ -155,7 +155,7 @@ def test_a_step_has_static_shapes_and_reads_no_value(operator, method, monkeypat
     solver = METHODS[method]["method"]
     whole, images, everything = handed_to_the_loop(operator, method, 3)
     with torch.no_grad():
-        problem = whole._select(images, everything)
+        problem = whole.select(images, everything)
         first = solver.step(problem, solver.init(problem, images), 0)
         monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
         graph = make_fx(lambda state: solver.step(problem, state, 1))(
@@ -227,25 +227,17 @@ def test_results_do_not_depend_on_the_polling_interval(method, interval, monkeyp
     torch.testing.assert_close(runs[0][1], runs[1][1], rtol=0, atol=0, equal_nan=True)
 
 
-@pytest.mark.parametrize("rise", [allowance._FIRST_RISE, 0])
-def test_a_search_follows_its_need_and_is_repeated_if_cut_short(rise, monkeypatch):
-    blur, polls, poll = OPERATORS["open shake"], [], allowance.Allowance.poll
+def test_a_search_takes_the_same_steps_on_every_device(monkeypatch):
+    blur, steps, line_search = OPERATORS["open shake"], [], least_squares._line_search
     data, delta = (x.double() for x in measure(blur, 2))
     options = {"delta": delta, "iterations": 4, "denoiser": ddir.Median()}
-    expected = ddir.reconstruct(blur, data, **options)
-
-    def watched(self, integers):
-        answer = poll(self, integers)
-        polls.append((answer is None, self.iterations))
-        return answer
-
-    monkeypatch.setattr(allowance, "_FIRST_RISE", rise)
-    monkeypatch.setattr(allowance.Allowance, "poll", watched)
+    monkeypatch.setattr(
+        least_squares, "_line_search", lambda *x: steps.append(1) or line_search(*x)
+    )
+    expected, on_cpu = ddir.reconstruct(blur, data, **options), len(steps)
     with pretend_gpu():
         result = ddir.reconstruct(blur, data.to(CUDA), **options)
-    were_cut_short, allowed = zip(*polls, strict=True)
-    assert any(were_cut_short) == (rise == 0)
-    assert allowed[-1] < 20  # the search's own limit
+    assert len(steps) == 2 * on_cpu > 0
     assert_same(result, expected, rtol=0, atol=1e-9)
 
 
@@ -343,7 +335,7 @@ def test_torch_compile_makes_one_graph_of_a_step_with_our_kernels_in_it(operator
     torch.compiler.reset()
     step = torch.compile(type(solver).step, fullgraph=True, backend=backend)
     with torch.no_grad():
-        problem = whole._select(images, everything)
+        problem = whole.select(images, everything)
         state = solver.init(problem, images)
         torch.testing.assert_close(step(solver, problem, state, 0), solver.step(problem, state, 0))
     assert "torch.ops.ddir." in graphs[0].code

@@ -9,7 +9,7 @@ import torch
 import ddir_torch as ddir
 from benchmarks.measured.scans import psnr
 from benchmarks.phantoms import Phantom, random_phantom, with_detector_faults, with_photon_noise
-from ddir_torch.fidelity.detector import DetectorFaults, Offsets
+from ddir_torch.estimation.detector.faults import DetectorFaults, Offsets
 from ddir_torch.fidelity.measurement import Measurement
 from ddir_torch.preparation.sinograms import from_counts
 

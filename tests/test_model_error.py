@@ -14,8 +14,8 @@ import ddir_torch as ddir
 from benchmarks.measured.cameras import best_lucy, disc, gaussian, roughened
 from benchmarks.measured.levin import captures, shifted_psnr
 from ddir_torch import Status
-from ddir_torch.fidelity.gaussian import ShadedNoise
-from ddir_torch.fidelity.periodogram import periodogram
+from ddir_torch.estimation.gaussian import ShadedNoise
+from ddir_torch.estimation.psf.periodogram import periodogram
 
 SCENES = {
     "camera": samples.camera()[60:248, 150:338] / 255,

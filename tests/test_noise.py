@@ -6,7 +6,7 @@ from skimage import data as samples
 from skimage import transform
 
 import ddir_torch as ddir
-from ddir_torch.fidelity.noise import fit_noise
+from ddir_torch.estimation.noise import fit_noise
 
 CAMERA = samples.camera()[::2, ::2] / 255
 PHANTOM = transform.resize(samples.shepp_logan_phantom(), (128, 128))

@@ -10,7 +10,8 @@ from skimage.transform import iradon, radon
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ddir_torch as ddir
-from ddir_torch.kernels import dispatch, projection_reference
+from ddir_torch.kernels import dispatch
+from ddir_torch.kernels.projection import reference as projection_reference
 
 ANGLES = np.array([0, 1, 30, 45, 90, 117.5, 180, 270, -20, 400])
 FILTERS = ["ramp", "shepp-logan", "cosine", "hamming", "hann"]

@@ -11,8 +11,8 @@ from PIL import Image
 from skimage import filters, transform
 
 import ddir_torch as ddir
-from ddir_torch.batch.sinograms import Sinograms
-from ddir_torch.batch.tomography_geometry import geometry_of
+from ddir_torch.batch.ct.geometry import geometry_of
+from ddir_torch.batch.ct.sinograms import Sinograms
 from ddir_torch.io import MAX_PIXELS
 
 from .sheet import Case, run_command

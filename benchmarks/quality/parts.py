@@ -109,7 +109,7 @@ def open_boundary(folder: Path) -> None:
     for name, psf in list(_kernels(folder).items())[:2]:
         blur = ddir.Blur(psf, "open")
         data, _ = ddir.add_noise(blur(scenes), 0.01, generator=torch.Generator().manual_seed(0))
-        truth, rim = blur._frame(scenes), torch.ones(data.shape[-2:], dtype=torch.bool)
+        truth, rim = blur.crop_margins(scenes), torch.ones(data.shape[-2:], dtype=torch.bool)
         rim[12:-12, 12:-12] = False
         results = {
             b: ddir.reconstruct(ddir.Blur(psf, b), data).image for b in ("symmetric", "open")

@@ -150,7 +150,7 @@ def _cg_step(radon: ddir.Radon, data: Tensor) -> Callable[[Tensor, Tensor, Tenso
 
     def step(image: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
         downhill = radon.adjoint(data - radon(image)) + penalty * (anchor - image)
-        ramp, direction, previous = radon._preconditioner(image), 0, 1
+        ramp, direction, previous = radon.preconditioner(image), 0, 1
         for _ in range(4):
             scaled = ramp.inverse(penalty.flatten())(downhill.flatten(0, 1)).reshape(image.shape)
             size = dot(downhill, scaled)

@@ -23,7 +23,7 @@ def run_demo(picture: Path) -> str:
         truth = torch.tensor(np.asarray(Image.open(file))[_CROP]) / 255
     with ThreadPoolExecutor(1) as background:
         # Matplotlib loads while the kernels compile.
-        loading = background.submit(importlib.import_module, "ddir_torch.batch.plot")
+        loading = background.submit(importlib.import_module, "ddir_torch.batch.results.plot")
         blur, device = ddir.Blur(ddir.gaussian_psf(_SIGMA)), Ranks().device(None)
         generator = torch.Generator().manual_seed(0)
         data, _ = ddir.add_noise(blur(truth), _RELATIVE_NOISE, generator=generator)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ddir_torch.batch.memory import Budget, is_out_of_memory
-from ddir_torch.batch.outputs import Output, Outputs, cause_of
+from ddir_torch.batch.results.outputs import Output, Outputs, cause_of
 from ddir_torch.batch.task import Deferred, Problem, Solution, Task
 
 

@@ -11,22 +11,22 @@ from typing import Any
 import torch
 
 import ddir_torch as ddir
-from ddir_torch.batch.blurs import grid_of
-from ddir_torch.batch.deblurring import DeblurringTask
-from ddir_torch.batch.deblurring_settings import Deblurring
+from ddir_torch.batch.ct.settings import Tomography
+from ddir_torch.batch.deblur.blurs import grid_of
+from ddir_torch.batch.deblur.given_psf import UnusablePsfError
+from ddir_torch.batch.deblur.settings import Deblurring
+from ddir_torch.batch.deblur.task import DeblurringTask
 from ddir_torch.batch.discovery import Job, Plan, make_plan
 from ddir_torch.batch.display import Display
-from ddir_torch.batch.given_psf import UnusablePsfError
-from ddir_torch.batch.ledger import Ledger
 from ddir_torch.batch.memory import Budget
-from ddir_torch.batch.outputs import Outputs, cause_of, is_disk_full
 from ddir_torch.batch.pipeline import Pipeline
 from ddir_torch.batch.ranks import Ranks
-from ddir_torch.batch.report import FileReport
+from ddir_torch.batch.results.ledger import Ledger
+from ddir_torch.batch.results.outputs import Outputs, cause_of, is_disk_full
+from ddir_torch.batch.results.report import FileReport
 from ddir_torch.batch.settings import Location, SolverOptions, describe
 from ddir_torch.batch.sharing import Sharing
 from ddir_torch.batch.task import Solver, Task
-from ddir_torch.batch.tomography_settings import Tomography
 from ddir_torch.io import MAX_PIXELS, images
 
 
@@ -167,7 +167,7 @@ def _make_task(
 ) -> Task:
     if isinstance(asked, Deblurring):
         return DeblurringTask(asked, solver, budget, max_pixels)
-    from ddir_torch.batch.tomography import TomographyTask  # h5py is slow to import
+    from ddir_torch.batch.ct.task import TomographyTask
 
     return TomographyTask(asked, solver, max_pixels)
 

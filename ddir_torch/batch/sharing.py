@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ddir_torch.batch.discovery import Job
-from ddir_torch.batch.ledger import size_of
+from ddir_torch.batch.results.ledger import size_of
 
 _LARGEST_UNSHARED = 0.25  # of a rank's even share of the bytes: the most by which it can be late
 

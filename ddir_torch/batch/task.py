@@ -12,12 +12,12 @@ import torch
 
 import ddir_torch as ddir
 from ddir_torch.batch.discovery import Reader
-from ddir_torch.batch.layouts import Layout
-from ddir_torch.batch.report import Record
+from ddir_torch.batch.results.layouts import Layout
+from ddir_torch.batch.results.report import Record
 from ddir_torch.batch.settings import SolverOptions
-from ddir_torch.batch.tiles import Window
 from ddir_torch.batch.transfer import to_host
 from ddir_torch.io.header import Header, VoxelSize
+from ddir_torch.tiling.tiles import Window
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ class ShippedPrior(Prior):
         denoised = self._tnrd(bright, each(sigma)), self._tnrd(small, each(sigma) / 2)
         return join_colours(images, small, *denoised, sigma, _FAINT_GUIDE, _NOISE), warm_start
 
-    def _for_volumes(self, voxel_size: tuple[float, float, float] | None) -> Prior:
+    def for_volumes(self, voxel_size: tuple[float, float, float] | None) -> Prior:
         return VolumePrior(self, voxel_size)
 
 

@@ -27,14 +27,14 @@ class Median(nn.Module):
         if type(self) is not Median:
             return None
         prior = _MedianPrior(self, False, False)
-        prior._median_size = self.size
+        prior.median_size = self.size
         return prior
 
 
 class _MedianPrior(FixedStrength):
     function: Median
 
-    def _removed(
+    def removed(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         removed, squares = removed_by_median(images.flatten(1, -3), self.function.size)

@@ -30,7 +30,7 @@ class Prior(ABC):
 
     schedule: Schedule = LEARNED
     needs_sigma: bool = True
-    _median_size: int | None = None  # if it is a median filter
+    median_size: int | None = None  # if it is a median filter
 
     @abstractmethod
     def denoise(
@@ -50,11 +50,11 @@ class Prior(ABC):
         denoised, warm_start = self.denoise(images, sigma, warm_start)
         return _from_unit_range(denoised, scale.darkest, scale.span), warm_start
 
-    def _for_volumes(self, voxel_size: tuple[float, float, float] | None) -> "Prior":
+    def for_volumes(self, voxel_size: tuple[float, float, float] | None) -> "Prior":
         """Its form for problems (C, D, H, W)."""
         return self
 
-    def _removed(
+    def removed(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """u − D(u), its squared norm, and the next warm start."""

@@ -99,12 +99,12 @@ class _TotalVariationPrior(Prior):
         strength = sigma * (sigma / scale.contrast / _FULL_STRENGTH).clamp(max=1)
         return self.denoise(images, strength, warm_start)
 
-    def _removed(
+    def removed(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         tv, planes = self._tv, images.flatten(0, -3)
         if sigma is not None or type(tv) is not TotalVariation:
-            return super()._removed(images, sigma, warm_start)
+            return super().removed(images, sigma, warm_start)
         start = warm_start.flatten(0, -4) if tv.warm_start else None
         out, dual = prox(planes, self._weights[: len(planes)], tv.iterations, start)
         warm_start = warm_start if dual is None else dual.view(warm_start.shape)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..auto.reconstruct import reconstruct
 from ..checks import check_positive
 from ..denoisers.foreign import as_prior
 from ..operators.base import LinearOperator, Map, Operator, as_batch, as_operator
 from ..solver.ddir import DDIR, ExactDataDDIR
-from ..solver.reconstruct import reconstruct
 from ..solver.result import History, Result, Status
 from .estimates import cone_ratio, estimate_contraction, estimate_operator_norm, one_problem
 from .report import Check, Constants, TheoryReport
@@ -121,7 +121,7 @@ def _observe(
         model, data, delta=delta, method=method, denoiser=denoiser, initial=initial, iterations=0
     )
     start, prior = before.image, as_prior(denoiser, before.image)
-    if model._unframe(start).shape != start.shape:
+    if model.add_margins(start).shape != start.shape:
         raise ValueError(
             "the theory speaks of all the unknowns, but with an open boundary some lie outside "
             "the result; use a closed boundary"

@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ..auto.reconstruct import reconstruct
 from ..denoisers.foreign import positional_parameters
-from ..fidelity.noise import estimate_noise
+from ..estimation.noise import estimate_noise
 from ..operators.base import Map
 from ..solver.method import Method
-from ..solver.reconstruct import reconstruct
 from ..solver.result import Result
 
 Entry = Method | Callable[..., Tensor] | Mapping[str, Any]

@@ -137,7 +137,7 @@ def _simulate(operator: Map, images: dict[str, Tensor], levels: list[float], see
     data, delta = (
         torch.stack(part).unflatten(0, (len(levels), -1)) for part in zip(*noisy, strict=True)
     )
-    truth = model._frame(scenes)
+    truth = model.crop_margins(scenes)
     return _Batch(list(images), levels, truth.expand(len(levels), *truth.shape), data, delta)
 
 

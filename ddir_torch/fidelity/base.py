@@ -94,7 +94,7 @@ class DataFidelity:
     def __add__(self, other: "DataFidelity") -> "DataFidelity":
         return Sum([self, other]) if isinstance(other, DataFidelity) else NotImplemented
 
-    def _select(self, index: Tensor) -> Self:
+    def select(self, index: Tensor) -> Self:
         return select_rows(self, index)
 
 
@@ -153,5 +153,5 @@ class Sum(DataFidelity):
     def summary(self) -> str:
         return ", ".join(part.summary for part in self.parts if part.summary)
 
-    def _select(self, index: Tensor) -> Self:
-        return type(self)([part._select(index) for part in self.parts])
+    def select(self, index: Tensor) -> Self:
+        return type(self)([part.select(index) for part in self.parts])

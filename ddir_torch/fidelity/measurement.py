@@ -95,14 +95,14 @@ class Measurement:
 
     def corrected(self, operator: Operator, images: Tensor) -> Operator:
         """The bound operator, with the PSFs that fit this measurement."""
-        return operator if self.psf is None else operator._with_psf(self.psf, images)
+        return operator if self.psf is None else operator.with_psf(self.psf, images)
 
     def select(self, index: Tensor) -> Self:
         chosen = select_rows(self, index)
         chosen = replace(chosen, photons=self.photons and select_rows(self.photons, index))
         return replace(chosen, nuisance=self.nuisance and select_rows(self.nuisance, index))
 
-    def _correlation(self, residual: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor]:
+    def correlation(self, residual: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor]:
         """The weighted cosine between a residual and a pattern, and that residual's norm."""
         weighted = self.weigh(residual)
         norm = dot(residual, weighted).sqrt()

@@ -9,7 +9,6 @@ import functools
 import hashlib
 import os
 import platform
-import re
 import shlex
 import shutil
 import subprocess
@@ -24,7 +23,8 @@ from torch import Tensor
 
 Constants = tuple[tuple[str, int], ...]
 
-_SOURCES = Path(__file__).parent
+_KERNELS = Path(__file__).parent
+_SOURCES = {path.name: path for kind in ("h", "cpp") for path in _KERNELS.rglob(f"*.{kind}")}
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
 _NUMBERS = {int, float, bool, type(None)}
 _FLAGS = [
@@ -63,15 +63,15 @@ def run(library: ctypes.CDLL, function: str, arguments: Sequence[Any]) -> None:
 
 @functools.cache
 def load(source: str, dtype: torch.dtype, constants: Constants = ()) -> ctypes.CDLL:
-    return build(source, (_SOURCES / f"{source}.cpp").read_text(), dtype, constants)
+    return build(source, _SOURCES[f"{source}.cpp"].read_text(), dtype, constants)
 
 
 def build(name: str, code: str, dtype: torch.dtype, constants: Constants = ()) -> ctypes.CDLL:
     """The library of `code`, from the cache if it is there and whole."""
     defines = [f"-DREAL={_C_TYPES[dtype]}", *(f"-D{n.upper()}={v}" for n, v in constants)]
     flags = [*_FLAGS, _NATIVE, *defines]
-    included = sorted(_SOURCES.glob("*.h")) + re.findall(r'#include "(\w+\.cpp)"', code)
-    headers = [(_SOURCES / file).read_text() for file in included]
+    included = [file for file in sorted(_SOURCES) if file.endswith(".h") or f'"{file}"' in code]
+    headers = [_SOURCES[file].read_text() for file in included]
     stem = f"{name}-{_digest(' '.join([code, *headers, *flags, _processor()]).encode())}"
     # Loading a truncated library kills the process, so each is named after its own bytes.
     for path in cache_folder().glob(f"{stem}-*.so"):
@@ -103,8 +103,9 @@ def compiler() -> list[str]:
 
 def _compile(source: Path, flags: list[str]) -> Path:
     program, built = compiler(), source.with_suffix(".so")
+    folders = sorted({f"-I{path.parent}" for path in _SOURCES.values()})
     for threading in ("-fopenmp", "-fopenmp-simd"):  # Apple's compiler has only the second
-        command = [*program, *flags, threading, f"-I{_SOURCES}", str(source), "-o", str(built)]
+        command = [*program, *flags, threading, *folders, str(source), "-o", str(built)]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode == 0:
             return built

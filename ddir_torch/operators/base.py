@@ -39,7 +39,7 @@ class Operator(nn.Module):
     spatial_ndim: int = 2
     view_axis: int | None = None
     voxel_size: tuple[float, float, float] | None = None
-    _is_linear = False
+    is_linear = False
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
         """G'(image)* residual, by autograd."""
@@ -77,8 +77,8 @@ class Operator(nn.Module):
 
     def solve_least_squares(self, task: LeastSquares) -> Fit:
         """By conjugate gradients, with G linearised at the start. Override it with a faster way."""
-        near, start, multiplier = self._preconditioner(task.start), task.start, None
-        if near and not self._is_linear:  # it knows only the linear part, so gains come unevenly
+        near, start, multiplier = self.preconditioner(task.start), task.start, None
+        if near and not self.is_linear:  # it knows only the linear part, so gains come unevenly
             near = replace(near, forcing=0.0)
         if near and near.is_dual and (task.limits or task.data.is_complex()):
             near = None  # it filters real data, and comes close quickly but need not converge
@@ -90,10 +90,10 @@ class Operator(nn.Module):
         elif task.warm_start is not None:
             start = torch.lerp(task.warm_start, start, 1 + _MOMENTUM)
         moved, residual = replace(task, start=start), self(start) - task.data
-        fit = conjugate_gradients(moved, residual, *self._linearize(start), near, multiplier)
+        fit = conjugate_gradients(moved, residual, *self.linearize(start), near, multiplier)
         assert fit.warm_start is not None
         kept = task.start if multiplier is None else _kept(fit.warm_start, task.damping)
-        return Fit(fit.image, fit.misfit if self._is_linear else None, kept)
+        return Fit(fit.image, fit.misfit if self.is_linear else None, kept)
 
     def __matmul__(self, inner: Map) -> "Operator":
         return compose(self, inner)
@@ -101,54 +101,52 @@ class Operator(nn.Module):
     def __rmatmul__(self, outer: Map) -> "Operator":
         return compose(outer, self)
 
-    # The solver's hooks. They are not public, and may change.
+    # What the solver and the estimates ask of a model. These are not yet a stable interface.
 
-    def _bind(self, images: Tensor, selection: Selection) -> "Operator":
+    def bind(self, images: Tensor, selection: Selection) -> "Operator":
         """This model, made ready for many calls on the selected problems' `images`."""
         batch = selection.batch_needed_by(self, images)
         return self if batch is None else _WholeBatch(self, selection, batch)
 
-    def _residual(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    def residual_and_misfit(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
         """G(images) − data, and its squared norm."""
         return difference(self(images), data)
 
-    def _linearize(self, images: Tensor) -> tuple[Map, Map]:
+    def linearize(self, images: Tensor) -> tuple[Map, Map]:
         """`jvp` and `vjp` at `images`, for many calls."""
         if type(self).jvp is Operator.jvp and type(self).vjp is Operator.vjp:
             with suppress(RuntimeError):  # not every torch function has a second derivative
                 return autograd_products.linearize(self, images)
         return partial(self.jvp, images), partial(self.vjp, images)
 
-    def _symmetric_filter(self) -> Correlation | None:
+    def symmetric_filter(self) -> Correlation | None:
         """Once bound: the separable filter that it is, if that is its own adjoint."""
         return None
 
-    def _least_block(self) -> int:
+    def least_block(self) -> int:
         """The fewest problems that a CPU should solve together."""
-        return max(
-            (m._least_block() for m in self.children() if isinstance(m, Operator)), default=1
-        )
+        return max((m.least_block() for m in self.children() if isinstance(m, Operator)), default=1)
 
-    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
+    def preconditioner(self, images: Tensor) -> Preconditioner | None:
         return None
 
-    def _psf(self) -> Tensor | None:
+    def bound_psf(self) -> Tensor | None:
         """Once bound: the PSFs (N or 1, C or 1, ...) that it first convolves the image with."""
         return None
 
-    def _with_psf(self, psf: Tensor, images: Tensor) -> "Operator":
-        """Once bound: the same model with other PSFs, of the size of those that `_psf` gives."""
+    def with_psf(self, psf: Tensor, images: Tensor) -> "Operator":
+        """Once bound: the same model with other PSFs, of the size of `bound_psf`."""
         raise NotImplementedError
 
-    def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
+    def transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
         """Once bound: how much of an image's power reaches each frequency of the data's planes."""
         return None
 
-    def _frame(self, images: Tensor) -> Tensor:
+    def crop_margins(self, images: Tensor) -> Tensor:
         """The part of the unknowns that is the result."""
         return images
 
-    def _unframe(self, images: Tensor) -> Tensor:
+    def add_margins(self, images: Tensor) -> Tensor:
         """Unknowns that have these images as their frame."""
         return images
 
@@ -156,7 +154,7 @@ class Operator(nn.Module):
 class LinearOperator(Operator):
     """A linear model. Subclasses write `forward` and `adjoint`."""
 
-    _is_linear = True
+    is_linear = True
 
     def adjoint(self, data: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(data)")
@@ -190,7 +188,7 @@ def _resumed(kept: Samples, damping: Scalars, weights: Samples | None) -> Sample
 
 def compose(outer: Map, inner: Map) -> Operator:
     parts = as_operator(outer), as_operator(inner)
-    is_linear = all(part._is_linear for part in parts)
+    is_linear = all(part.is_linear for part in parts)
     return LinearComposition(*parts) if is_linear else Composition(*parts)
 
 
@@ -222,34 +220,34 @@ class Composition(Operator):
     def initial_guess(self, data: Tensor) -> Tensor:
         return self.inner.initial_guess(self.outer.initial_guess(data))
 
-    def _bind(self, images: Tensor, selection: Selection) -> Operator:
-        inner = self.inner._bind(images, selection)
-        return compose(self.outer._bind(inner(images), selection), inner)
+    def bind(self, images: Tensor, selection: Selection) -> Operator:
+        inner = self.inner.bind(images, selection)
+        return compose(self.outer.bind(inner(images), selection), inner)
 
-    def _linearize(self, images: Tensor) -> tuple[Map, Map]:
-        push, pull = self.inner._linearize(images)
-        push_on, pull_back = self.outer._linearize(self.inner(images))
+    def linearize(self, images: Tensor) -> tuple[Map, Map]:
+        push, pull = self.inner.linearize(images)
+        push_on, pull_back = self.outer.linearize(self.inner(images))
         return (lambda d: push_on(push(d))), (lambda r: pull(pull_back(r)))
 
-    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
+    def preconditioner(self, images: Tensor) -> Preconditioner | None:
         """The inner model's, unless the outer one resamples what that gives."""
         between, last = (m.data_shape_for(images.shape[1:]) for m in (self.inner, self))
-        return self.inner._preconditioner(images) if last in (None, between) else None
+        return self.inner.preconditioner(images) if last in (None, between) else None
 
-    def _psf(self) -> Tensor | None:
-        return self.inner._psf()
+    def bound_psf(self) -> Tensor | None:
+        return self.inner.bound_psf()
 
-    def _with_psf(self, psf: Tensor, images: Tensor) -> Operator:
-        return compose(self.outer, self.inner._with_psf(psf, images))
+    def with_psf(self, psf: Tensor, images: Tensor) -> Operator:
+        return compose(self.outer, self.inner.with_psf(psf, images))
 
-    def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
-        return self.outer._transfer_power(data, grid)
+    def transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
+        return self.outer.transfer_power(data, grid)
 
-    def _frame(self, images: Tensor) -> Tensor:
-        return self.inner._frame(images)
+    def crop_margins(self, images: Tensor) -> Tensor:
+        return self.inner.crop_margins(images)
 
-    def _unframe(self, images: Tensor) -> Tensor:
-        return self.inner._unframe(images)
+    def add_margins(self, images: Tensor) -> Tensor:
+        return self.inner.add_margins(images)
 
 
 class LinearComposition(Composition, LinearOperator):
@@ -257,7 +255,7 @@ class LinearComposition(Composition, LinearOperator):
     inner: LinearOperator
 
     vjp, jvp = LinearOperator.vjp, LinearOperator.jvp
-    _linearize = Operator._linearize
+    linearize = Operator.linearize
 
     def adjoint(self, data: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(data))

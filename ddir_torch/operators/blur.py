@@ -114,7 +114,7 @@ class Blur(LinearOperator):
         return self._resized(data_shape, 1)
 
     def initial_guess(self, data: Tensor) -> Tensor:
-        return self._unframe(data)
+        return self.add_margins(data)
 
     def solve_least_squares(self, task: LeastSquares) -> Fit:
         """In closed form for each problem whose blur a transform makes diagonal."""
@@ -123,10 +123,10 @@ class Blur(LinearOperator):
             return super().solve_least_squares(task)
         for rows in (diagonal.holds, task.is_unweighted):
             holds = holds if rows is None else rows if holds is None else holds & rows
-        if holds is None or (holds.is_cpu and holds.all()):
+        if holds is None or holds.all():
             return self._closed_form(diagonal, task)
         searched = super().solve_least_squares(task)
-        if holds.is_cpu and not holds.any():
+        if not holds.any():
             return searched
         exact = self._closed_form(diagonal, task).image
         image = torch.where(each(holds, exact), exact, searched.image)
@@ -202,13 +202,13 @@ class Blur(LinearOperator):
         axes = range(-self.spatial_ndim, 0)
         return (*shape[: axes[0]], *(shape[a] + sign * (self.psf.shape[a] - 1) for a in axes))
 
-    def _bind(self, images: Tensor, selection: Selection) -> Operator:
+    def bind(self, images: Tensor, selection: Selection) -> Operator:
         if self.spatial_ndim != selection.spatial_ndim:  # it blurs each plane of a volume's data
-            return super()._bind(images, selection)
+            return super().bind(images, selection)
         psf = self._fit(selection.take("psf", self.psf), images)
         return self._planned(psf, self._structure(), images)
 
-    def _with_psf(self, psf: Tensor, images: Tensor) -> Operator:
+    def with_psf(self, psf: Tensor, images: Tensor) -> Operator:
         return self._planned(psf, Structure.of(psf) if psf.ndim == 4 else Structure(), images)
 
     def _planned(self, psf: Tensor, structure: Structure, images: Tensor) -> "Blur":
@@ -217,13 +217,13 @@ class Blur(LinearOperator):
         bound._bound, bound._kept = (psf, plan), {}
         return bound
 
-    def _residual(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    def residual_and_misfit(self, images: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
         forward = self._bound and self._bound[1].forward
         if type(self) is Blur and isinstance(forward, Correlation) and not torch.is_grad_enabled():
             return forward.residual(images, data)
-        return super()._residual(images, data)
+        return super().residual_and_misfit(images, data)
 
-    def _symmetric_filter(self) -> Correlation | None:
+    def symmetric_filter(self) -> Correlation | None:
         return self._bound[1].symmetric_filter if self._bound and type(self) is Blur else None
 
     def _diagonal(self, images: Tensor) -> Diagonal | None:
@@ -232,7 +232,7 @@ class Blur(LinearOperator):
         height, width = images.shape[-2:]
         return convolution.diagonal(self._bound[0], self.boundary, (height, width))
 
-    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
+    def preconditioner(self, images: Tensor) -> Preconditioner | None:
         return self._keep("preconditioner", None, lambda: self._circulant(images))
 
     def _circulant(self, images: Tensor) -> Preconditioner | None:
@@ -246,21 +246,21 @@ class Blur(LinearOperator):
         peak = power.amax(tuple(range(2, psf.ndim)), keepdim=True)
         return Preconditioner(power + _LEAST_POWER * peak, tuple(grid), is_dual=True)
 
-    def _psf(self) -> Tensor | None:
+    def bound_psf(self) -> Tensor | None:
         return self._bound[0] if self._bound else None
 
-    def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
+    def transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
         if self._bound is None:
             return None
         power = convolution.power_spectrum(self._bound[0].detach(), grid)
         return power if self.spatial_ndim == 2 else power.mean((1, 2))[:, None]
 
-    def _frame(self, images: Tensor) -> Tensor:
+    def crop_margins(self, images: Tensor) -> Tensor:
         if self.boundary != "open":
             return images
         return crop(images, convolution.margins_of(self.psf, self.spatial_ndim))
 
-    def _unframe(self, images: Tensor) -> Tensor:
+    def add_margins(self, images: Tensor) -> Tensor:
         if self.boundary != "open":
             return images
         return pad(images, convolution.margins_of(self.psf, self.spatial_ndim), "replicate")

@@ -41,7 +41,7 @@ class Downsample(LinearOperator):
     def extra_repr(self) -> str:
         return f"factor={self.factor}"
 
-    def _transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor:
+    def transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor:
         """Aliasing puts back about what the averaging takes."""
         return data.new_ones(1, 1, grid[0], grid[1] // 2 + 1)
 

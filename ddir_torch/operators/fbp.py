@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels.correlation import fast_length
 from ..kernels.projection import interpolate_views
-from ..kernels.projection_scan import Scan
+from ..kernels.projection.scan import Scan
 from .redundancy import ray_weights
 from .scan_geometry import ray_offsets, shadow
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..checks import as_real_tensor, check_positive
-from ..kernels.projection_scan import Scan
+from ..kernels.projection.scan import Scan
 from .fbp import filtered_back_projection
 from .redundancy import sees_both_sides
 from .scan_geometry import checked_shape, plane_scan, ray_offsets

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.elementwise import Counts, Flags, Samples, Scalars, Sums, elementwise
+from ..kernels.elementwise import Flags, Samples, Scalars, Sums, elementwise
 from ..kernels.vectors import descend, dot, ratio, squared_norm
-from .allowance import Allowance
 from .autograd_products import Map
 from .preconditioner import Preconditioner
 
@@ -81,8 +80,7 @@ def conjugate_gradients(
     The search then never moves what the data cannot see. Its directions are not conjugate by
     themselves, so each is made so to the one before (Notay's flexible conjugate gradients).
 
-    Each problem stops by itself. Within a method's step, a GPU is not asked whether all have. It
-    goes on, masked, as far as its `Allowance` reaches.
+    Each problem stops by itself, and goes on masked until all have.
     """
     damping, weigh, is_dual = task.damping, task.weigh or _same, multiplier is not None
     usual = _DUAL_LIMITS if is_dual else _PRECONDITIONED_LIMITS if near else _PLAIN_LIMITS
@@ -96,10 +94,7 @@ def conjugate_gradients(
     elif is_dual and task.is_unweighted is not None:
         enough = torch.where(task.is_unweighted, _SURER * enough, enough)
     restarts = torch.is_grad_enabled() and task.limits is None
-    allowance = Allowance.current()
-    steps = allowance.ration(most_steps) if allowance else most_steps
-    is_one_off = task.limits is not None or (allowance is not None and allowance.may_ask)
-    may_ask = (damping.is_cpu or is_one_off) and not torch.compiler.is_compiling()
+    may_ask = not torch.compiler.is_compiling()
     solve = near.inverse(damping, task.gain, task.weights) if near else _same
     # The multiplier's gradient is taken before Gᵀ, and its directions pass through Gᵀ instead.
     to_unknowns, to_image = (_same, pull) if is_dual else (pull, _same)
@@ -108,16 +103,15 @@ def conjugate_gradients(
     uphill = descend(to_unknowns(weigh(residual)), -damping, unknowns)
     size, last, curvature = squared_norm(uphill), None, damping
     going = torch.ones_like(damping, dtype=torch.bool)
-    taken = torch.zeros_like(damping, dtype=torch.long)
-    for step in range(steps):
+    for step in range(most_steps):
         scaled = solve(uphill)
         pushed = push(to_image(scaled))
         new = _Direction(scaled, pushed, weigh(pushed))
         if last is None or (restarts and step % _STEPS_BETWEEN_RESTARTS == 0):
             last, curvature = new, torch.zeros_like(damping)
         products = _inner_products(new, last, uphill, damping, is_dual)
-        share, length, curvature, gained, enough, going, taken = _line_search(
-            *products, curvature, enough, forcing, going, taken
+        share, length, curvature, gained, enough, going = _line_search(
+            *products, curvature, enough, forcing, going
         )
         unknowns, along = _conjugate_move(unknowns, scaled, last.unknowns, share, length)
         residual, pushed = _conjugate_move(residual, pushed, last.data, share, length)
@@ -131,8 +125,6 @@ def conjugate_gradients(
             going, size = _foresees_gain(gained, smaller, size, enough, going), smaller
             if may_ask and not going.any():
                 break
-    if allowance:
-        allowance.note(taken + going if steps < most_steps else taken)
     origin, offset = task.anchor, unknowns
     if multiplier is not None:
         origin, offset = task.start, pull(unknowns - multiplier)
@@ -180,8 +172,7 @@ def _line_search(
     enough: Scalars,
     forcing: float,
     going: Flags,
-    taken: Counts,
-) -> tuple[Scalars, Scalars, Scalars, Scalars, Scalars, Flags, Counts]:
+) -> tuple[Scalars, Scalars, Scalars, Scalars, Scalars, Flags]:
     """The share of the last direction to take out, and the exact step along what is left."""
     share = ratio(mixed, last_curvature)
     share = torch.where(going & (own - share * mixed > _LEAST_NEW * own), share, 0)
@@ -189,7 +180,7 @@ def _line_search(
     length = torch.where(going, ratio(slope, curvature), 0)
     gained = length * slope
     goes_on = going & (gained > enough)
-    return share, length, curvature, gained, enough + forcing * gained, goes_on, taken + going
+    return share, length, curvature, gained, enough + forcing * gained, goes_on
 
 
 @elementwise

@@ -62,7 +62,7 @@ class Mask(LinearOperator):
             )
         return mask.to(images.device, images.real.dtype)
 
-    def _bind(self, images: Tensor, selection: Selection) -> "Mask":
+    def bind(self, images: Tensor, selection: Selection) -> "Mask":
         mask = selection.take("mask", self.mask).to(images.device, images.real.dtype)
         return with_parts(self, mask=mask)
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..kernels.projection_scan import Scan
+from ..kernels.projection.scan import Scan
 from .scan_geometry import ray_offsets
 
 _TURN = 2 * math.pi

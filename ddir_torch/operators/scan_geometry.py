@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..checks import as_real_tensor, check_count, check_positive
-from ..kernels.projection_scan import Scan, longest_run
+from ..kernels.projection.scan import Scan, longest_run
 
 
 def checked_shape(shape: Any, names: str) -> tuple[int, ...]:

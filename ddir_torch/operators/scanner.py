@@ -13,7 +13,7 @@ from torch.nn import functional
 from ..checks import check_images
 from ..kernels import projection
 from ..kernels.correlation import fast_length, squared_frequencies
-from ..kernels.projection_scan import Scan
+from ..kernels.projection.scan import Scan
 from ..kernels.vectors import ratio
 from ..modules import with_parts
 from .base import LinearOperator, Operator
@@ -163,10 +163,10 @@ class Scanner(LinearOperator):
         margins = [round(scene.axis_row - image.axis_row)] * 4
         return [*margins, below, scene.slices - image.slices - below] if scene.rows else margins
 
-    def _frame(self, images: Tensor) -> Tensor:
+    def crop_margins(self, images: Tensor) -> Tensor:
         return self.crop(images)
 
-    def _unframe(self, images: Tensor) -> Tensor:
+    def add_margins(self, images: Tensor) -> Tensor:
         return functional.pad(images, self._margins(), "replicate") if self._framed else images
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -177,13 +177,13 @@ class Scanner(LinearOperator):
             self.angles_deg = angles.to(self.angles_deg.device)
         return self
 
-    def _bind(self, images: Tensor, selection: Selection) -> Self:
+    def bind(self, images: Tensor, selection: Selection) -> Self:
         return with_parts(self, angles_deg=self.angles_deg.to(images.device))
 
-    def _least_block(self) -> int:
+    def least_block(self) -> int:
         return 1 if self._scan.rows else 16  # the planes in the projector's widest vector
 
-    def _preconditioner(self, images: Tensor) -> Preconditioner:
+    def preconditioner(self, images: Tensor) -> Preconditioner:
         """The Fourier slice theorem's 1/|ω|, which levels off where the views no longer overlap."""
         scan = self._scan
         grid = (fast_length(scan.shape[0] + 8), fast_length(scan.shape[1] + 8))

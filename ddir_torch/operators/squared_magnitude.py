@@ -31,7 +31,7 @@ class SquaredMagnitude(Operator):
         return self.operator.vjp(image, 2 * self._field(image) * residual)
 
     def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
-        return self._linearize(image)[0](direction)
+        return self.linearize(image)[0](direction)
 
     def data_shape_for(self, image_shape: Shape) -> Shape | None:
         return self.operator.data_shape_for(image_shape)
@@ -42,8 +42,8 @@ class SquaredMagnitude(Operator):
     def initial_guess(self, data: Tensor) -> Tensor:
         return self.operator.initial_guess(torch.relu(data).sqrt())
 
-    def _bind(self, images: Tensor, selection: Selection) -> Operator:
-        bound = with_parts(self, operator=self.operator._bind(images, selection))
+    def bind(self, images: Tensor, selection: Selection) -> Operator:
+        bound = with_parts(self, operator=self.operator.bind(images, selection))
         bound._last = []
         return bound
 
@@ -55,15 +55,15 @@ class SquaredMagnitude(Operator):
             self._last[:] = images, self.operator(images)
         return self._last[1]
 
-    def _linearize(self, images: Tensor) -> tuple[Map, Map]:
-        twice, (push, pull) = 2 * self._field(images), self.operator._linearize(images)
+    def linearize(self, images: Tensor) -> tuple[Map, Map]:
+        twice, (push, pull) = 2 * self._field(images), self.operator.linearize(images)
         return (lambda d: (twice.conj() * push(d)).real), (lambda r: pull(twice * r))
 
-    def _preconditioner(self, images: Tensor) -> Preconditioner | None:
-        return self.operator._preconditioner(images)
+    def preconditioner(self, images: Tensor) -> Preconditioner | None:
+        return self.operator.preconditioner(images)
 
-    def _frame(self, images: Tensor) -> Tensor:
-        return self.operator._frame(images)
+    def crop_margins(self, images: Tensor) -> Tensor:
+        return self.operator.crop_margins(images)
 
-    def _unframe(self, images: Tensor) -> Tensor:
-        return self.operator._unframe(images)
+    def add_margins(self, images: Tensor) -> Tensor:
+        return self.operator.add_margins(images)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
-from ..fidelity.stripes import FEWEST_CELLS, FEWEST_VIEWS, find_stripes
+from ..estimation.detector.stripes import FEWEST_CELLS, FEWEST_VIEWS, find_stripes
 
 _WIDEST_GAP_DEG = 6.0  # between a projection and the one taken for its opposite
 _WORST_MATCH = 0.5  # 0 is a perfect match, and 1 is chance

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ..fidelity.faulty_rays import is_bridged
+from ..estimation.detector.faulty_rays import is_bridged
 from .rotation_axis import edges_of, stays_in_view, without_spikes
 
 _WIDEST_STUCK_RUN = 3

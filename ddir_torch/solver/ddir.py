@@ -51,7 +51,7 @@ class _Published(Method):
     ) -> tuple[State, Tensor]:
         u, constants = state.image, self._constants(k)
         g = problem.operator.vjp(u, state.residual)
-        noise, noise_squared, warm = problem.prior._removed(u, problem._own_sigma, state.warm_start)
+        noise, noise_squared, warm = problem.prior.removed(u, problem._own_sigma, state.warm_start)
         norms = state.misfit, squared_norm(g), noise_squared
         u, mu, lam, denoising = ddir_update(u, g, noise, *norms, denoising, *constants)
         u = problem.project(u)
@@ -94,14 +94,14 @@ class DDIR(_Published):
 def _blur_for_median_step(problem: Problem, images: Tensor) -> Correlation | None:
     """The operator as `median_step` takes it, if the problem is the one that it solves."""
     is_plain = (
-        problem.prior._median_size == 3
+        problem.prior.median_size == 3
         and type(problem.fidelity).reweight is DataFidelity.reweight
         and not problem.measurement.is_weighted
         and problem.measurement.floor is None
         and problem.bounds is None
     )
     if is_plain and images.is_cpu and not torch.is_grad_enabled():
-        return problem.operator._symmetric_filter() if median_step.has_kernel_for(images) else None
+        return problem.operator.symmetric_filter() if median_step.has_kernel_for(images) else None
     return None
 
 
@@ -118,7 +118,7 @@ class ExactDataDDIR(_Published):
     nu1: float = 0.3
     h: Callable[[int], float] = harmonic
 
-    _needs_delta: ClassVar[bool] = False
+    needs_delta: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._check()

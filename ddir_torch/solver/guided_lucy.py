@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..denoisers.specimen import MOST_STAGES, SpecimenPrior, specimen_prior, specimen_refiner
+from ..estimation.photons import is_plain_blur
 from ..fidelity.base import Estimate
 from ..fidelity.measurement import Measurement
-from ..fidelity.photons import is_plain_blur
 from ..kernels.vectors import ratio
 from ..operators.base import Operator
 from . import photon_steps
@@ -27,7 +27,7 @@ _FLUX_RANGE = (0.8, 1.25)  # of the result's correction
 
 def blurred_photons(operator: Operator, measurement: Measurement) -> Tensor | None:
     """Which problems `GuidedLucy` suits; None if it is known that none does."""
-    line, psf, data = measurement.photons, operator._psf(), measurement.data
+    line, psf, data = measurement.photons, operator.bound_psf(), measurement.data
     if line is None or psf is None:
         return None
     if measurement.nuisance is not None or not is_plain_blur(operator, data):
@@ -52,7 +52,7 @@ class GuidedLucy(Method):
     _steps_between_gpu_polls: ClassVar[int] = MOST_STAGES
 
     def init(self, problem: Problem, image: Tensor) -> State:
-        measurement, psf = problem.measurement, problem.operator._psf()
+        measurement, psf = problem.measurement, problem.operator.bound_psf()
         assert psf is not None
         trust = measurement.weights
         camera, axes = self._camera(problem, image, trust), tuple(range(2, psf.ndim))
@@ -93,7 +93,7 @@ class GuidedLucy(Method):
             problem.measurement.photons,
         )
         assert line is not None
-        blur, adjoint = operator._linearize(image)
+        blur, adjoint = operator.linearize(image)
         total, boost = _psf_sum(operator), _SHARPNESS_BASE**self.sharpness
         excess = [wide - side for wide, side in zip(image.shape[2:], data.shape[2:], strict=True)]
         return Camera(
@@ -144,7 +144,7 @@ def _flux_factor(camera: Camera, expected: Tensor) -> Tensor:
 
 
 def _psf_sum(operator: Operator) -> Tensor:
-    psf = operator._psf()
+    psf = operator.bound_psf()
     assert psf is not None
     return psf.sum(tuple(range(2, psf.ndim)), keepdim=True)
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +11,6 @@ from torch.utils.checkpoint import checkpoint
 
 from ..kernels.buffers import reusing_memory
 from ..kernels.elementwise import Counts, Samples, Scalars, elementwise
-from ..operators.allowance import Allowance
 from ..operators.selection import Selection
 from .method import Method, State
 from .problem import Problem
@@ -66,7 +64,7 @@ class Loop:
         )
         size = len(images)
         if images.is_cpu and not self.in_lockstep:
-            size = max(_CPU_BLOCK_PIXELS // images[0].numel(), problem.operator._least_block())
+            size = max(_CPU_BLOCK_PIXELS // images[0].numel(), problem.operator.least_block())
         for method, rows in shares or [(self.method, everything.index)]:
             loop = replace(self, method=method)
             cuts = list(range(size, len(rows) - size // 2, size))  # a short rest joins the last
@@ -96,18 +94,14 @@ class Loop:
         A GPU is asked who has finished only now and then. Until it is, a problem that stopped goes
         on stepping, but `kept` holds its outcome, so the results do not depend on the interval.
         """
-        interval, allowance = poll_interval(self.method, images.device), Allowance()
-        # Neither a callback nor autograd may see a step twice.
-        may_repeat = not (images.is_cpu or self.in_lockstep or torch.is_grad_enabled())
-        rationed = allowance.in_force if may_repeat else nullcontext
-        problem = whole._select(images, selection)
-        with rationed():
-            state = self.method.init(problem, images)
+        interval, problem = (
+            poll_interval(self.method, images.device),
+            whole.select(images, selection),
+        )
+        state = self.method.init(problem, images)
         now = self._observed(problem, state, selection, 0, None)
-        statuses = allowance.poll(now.status)
         for k in itertools.count(0, interval):
-            assert statuses is not None
-            running = [status == RUNNING for status in statuses]
+            running = [status == RUNNING for status in now.status.tolist()]
             if not any(running):
                 yield selection.index, now
                 return
@@ -117,12 +111,9 @@ class Loop:
                 yield selection.index[done], Outcome._make(part[done] for part in now)
                 state = state.select(going)
                 selection = replace(selection, index=selection.index[going])
-                problem = whole._select(state.image, selection)
-            steps, start, statuses = range(k, min(k + interval, self.limit)), state, None
-            while statuses is None:  # twice if a search was cut short
-                with rationed():
-                    state, now = self._advance(problem, start, selection, steps)
-                statuses = allowance.poll(now.status)
+                problem = whole.select(state.image, selection)
+            steps = range(k, min(k + interval, self.limit))
+            state, now = self._advance(problem, state, selection, steps)
 
     def _advance(
         self, problem: Problem, state: State, selection: Selection, steps: range

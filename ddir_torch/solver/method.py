@@ -9,9 +9,9 @@ from torch import Tensor
 from ..denoisers.default import default_prior
 from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
+from ..estimation.photons import is_plain_blur
 from ..fidelity.base import DataFidelity
 from ..fidelity.measurement import Measurement
-from ..fidelity.photons import is_plain_blur
 from ..operators.base import Operator
 from .problem import Problem
 from .result import RUNNING
@@ -51,8 +51,8 @@ class Method(ABC):
 
     max_iterations: ClassVar[int] = 1000
     _steps_between_gpu_polls: ClassVar[int] = 16
-    _needs_delta: ClassVar[bool] = True
-    _lam_is_sigma: ClassVar[bool] = False
+    needs_delta: ClassVar[bool] = True
+    lam_is_sigma: ClassVar[bool] = False
 
     def init(self, problem: Problem, image: Tensor) -> State:
         """The state before the first step, from the first guess."""

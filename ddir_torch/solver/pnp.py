@@ -30,7 +30,7 @@ class PnP(Method):
     step_size: float = 1.0
     tolerance: float = 1e-6
 
-    _needs_delta: ClassVar[bool] = False
+    needs_delta: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_positive("alpha", self.alpha)

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..checks import check_positive
 from ..denoisers.prior import Scale
 from ..denoisers.schedule import Schedule
+from ..estimation.default import default_fidelity
 from ..fidelity.base import DataFidelity
-from ..fidelity.default import default_fidelity
 from ..fidelity.measurement import Measurement
 from ..kernels.elementwise import Counts, Flags, Scalars, elementwise
 from ..kernels.vectors import (
@@ -82,7 +82,7 @@ class PreconditionedDDIR(Method):
 
     max_iterations: ClassVar[int] = 60
     _steps_between_gpu_polls: ClassVar[int] = 2
-    _lam_is_sigma: ClassVar[bool] = True
+    lam_is_sigma: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.sharpness, Real) and abs(self.sharpness) <= 1):
@@ -229,11 +229,11 @@ def _rescaled(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
     """
     operator, measurement = problem.operator, problem.measurement
     predicted = operator(image)
-    along = predicted if operator._is_linear else operator._linearize(image)[0](image)
+    along = predicted if operator.is_linear else operator.linearize(image)[0](image)
     weighted = measurement.weigh(along)
     factor = ratio(dot(weighted, measurement.data + (along - predicted)), dot(weighted, along), 1.0)
     scaled = each(factor, image) * image
-    if operator._is_linear:
+    if operator.is_linear:
         return scaled, measurement.misfit(each(factor, predicted) * predicted)
     before, after = measurement.misfit(predicted), measurement.misfit(operator(scaled))
     is_better = after < before
@@ -244,7 +244,7 @@ def _mean_gain(problem: Problem, image: Tensor) -> Tensor:
     """The mean eigenvalue of G'ᵀWG', by Hutchinson's estimate with one fixed probe. Never 0."""
     generator = torch.Generator().manual_seed(0)
     signs = torch.randint(2, image.shape[1:], generator=generator, dtype=torch.int8) * 2 - 1
-    pushed = problem.operator._linearize(image)[0](signs.to(image).expand_as(image))
+    pushed = problem.operator.linearize(image)[0](signs.to(image).expand_as(image))
     gain = dot(pushed, problem.measurement.weigh(pushed)) / _pixels(image)
     return gain.masked_fill(gain <= 0, 1)
 

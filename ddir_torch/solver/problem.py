@@ -40,7 +40,7 @@ class Problem:
         estimate = Estimate(self.operator, images)
         now = self.fidelity.reweight(self.measurement, estimate)
         if now is self.measurement and not now.is_weighted:
-            return self.operator._residual(images, now.data)
+            return self.operator.residual_and_misfit(images, now.data)
         residual = estimate.predicted - now.data
         weighted = now.weigh(residual)
         return weighted, dot(residual, weighted).clamp(min=0)
@@ -82,10 +82,10 @@ class Problem:
     def _own_sigma(self) -> Tensor | None:
         return self.noise_std if self.prior.needs_sigma else None
 
-    def _select(self, images: Tensor, selection: Selection) -> "Problem":
+    def select(self, images: Tensor, selection: Selection) -> "Problem":
         """The selected problems, whose current `images` are given, with the operator bound."""
         fidelity, measurement, index = self.fidelity, self.measurement, selection.index
         if len(index) < selection.total:
-            fidelity, measurement = fidelity._select(index), measurement.select(index)
-        operator = measurement.corrected(self.operator._bind(images, selection), images)
+            fidelity, measurement = fidelity.select(index), measurement.select(index)
+        operator = measurement.corrected(self.operator.bind(images, selection), images)
         return replace(self, operator=operator, fidelity=fidelity, measurement=measurement)

@@ -46,7 +46,7 @@ def iterates(operator: LinearOperator, data: Tensor) -> Iterator[Tensor]:
     everything = Selection.all_of(data, ndim)
     data = data.to(torch.promote_types(data.dtype, torch.float32))
     counts, image = as_batch(data, ndim).clamp(min=0), as_batch(operator.initial_guess(data), ndim)
-    forward, adjoint = operator._bind(image, everything)._linearize(image)
+    forward, adjoint = operator.bind(image, everything).linearize(image)
     seen = adjoint(torch.ones_like(counts))
     unseen = _UNSEEN * each(seen.flatten(1).amax(1), seen)
     if (seen < -unseen).any():
@@ -57,5 +57,5 @@ def iterates(operator: LinearOperator, data: Tensor) -> Iterator[Tensor]:
         image = image * scale * adjoint(counts / forward(image).maximum(least)).clamp(min=0)
         # Subnormal numbers would slow a CPU tenfold.
         image = image * (image > _DARKEST**3 * each(counts.flatten(1).amax(1), image))
-        framed = operator._frame(image)
+        framed = operator.crop_margins(image)
         yield framed.reshape(*everything.batch, *framed.shape[1 + (data.ndim == ndim) :])

@@ -36,10 +36,10 @@ def wiener(operator: Blur, data: Tensor, *, balance: float = 1e-3) -> Tensor:
     ndim = operator.spatial_ndim
     flat = as_batch(data, ndim).to(torch.promote_types(data.dtype, torch.float32))
     with full_precision(data.device):
-        zeros = torch.zeros_like(operator._unframe(flat))
-        blur = operator._bind(zeros, Selection.all_of(data, ndim))
+        zeros = torch.zeros_like(operator.add_margins(flat))
+        blur = operator.bind(zeros, Selection.all_of(data, ndim))
         images = _solve(blur, flat, zeros, flat.new_full((len(flat),), float(balance)))
-    return blur._frame(images).reshape(data.shape).to(data.dtype)
+    return blur.crop_margins(images).reshape(data.shape).to(data.dtype)
 
 
 def _solve(blur: Operator, data: Tensor, zeros: Tensor, balance: Tensor) -> Tensor:

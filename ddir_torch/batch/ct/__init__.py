@@ -1,0 +1,1 @@
+"""What `ddir ct` does with a scan."""

@@ -1,0 +1,1 @@
+"""What `ddir deblur` does with a file."""

@@ -1,0 +1,172 @@
+"""Deblurring the pages and volumes of image files."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from ddir_torch.batch.deblur.blurs import Blurs, FileBlur
+from ddir_torch.batch.deblur.restorer import Restorer
+from ddir_torch.batch.deblur.scene import (
+    Piece,
+    Scene,
+    pixels_solved,
+    read_tiles,
+    read_volume,
+    tiling_for,
+)
+from ddir_torch.batch.deblur.settings import Deblurring
+from ddir_torch.batch.deblur.unknown_blur import BlindRestorer
+from ddir_torch.batch.memory import Budget
+from ddir_torch.batch.results.layouts import Volumes
+from ddir_torch.batch.settings import describe
+from ddir_torch.batch.task import (
+    Deferred,
+    Problem,
+    Solver,
+    Source,
+    float32_unit,
+    nearest_power_of_two,
+)
+from ddir_torch.batch.transfer import to_device
+from ddir_torch.io import images
+from ddir_torch.io.encoding import Encoding
+from ddir_torch.tiling.tiles import Tile, Window
+
+_ROUNDING_NOISE = 12**-0.5
+_BRIGHTEST_ENCODED_FLOAT = 16  # white is 1, so a float file far above is on another scale
+
+
+class DeblurringTask:
+    suffixes: tuple[str, ...] = tuple(images.FORMAT_OF_SUFFIX)
+
+    def __init__(self, asked: Deblurring, solver: Solver, budget: Budget, max_pixels: int) -> None:
+        if asked.camera and (not solver.is_default_method or solver.options.noise_std is not None):
+            raise ValueError(
+                "--gain, --offset and --read-noise set the noise level for the default method; "
+                "drop them, or --method and --noise-std"
+            )
+        self._asked, self._solver, self._budget = asked, solver, budget
+        self._max_pixels, self._blurs = max_pixels, Blurs(asked, max_pixels)
+        self._restorer = Restorer(asked, solver, budget)
+        self.notes, self.files = self._blurs.notes, asked.psf_files
+        # Other choices are listed only if made, so that the records of earlier releases match.
+        always = {"task": "deblur", "sigma": None, "boundary": asked.boundary}
+        self.settings = always | self._blurs.settings | describe(asked.choices)
+
+    def is_one_input(self, folder: Path) -> bool:
+        return False
+
+    def open(self, path: Path) -> Source:
+        header = images.read_header(path)
+        images.check_pixel_limit(header.height, header.width, self._max_pixels)
+        encoding = Encoding.of(header, self._asked.gamma, bool(self._asked.camera))
+        blur = self._blurs.of(header)
+        notes, noise_std = [*encoding.notes, *blur.notes], self._solver.options.noise_std
+        if header.dtype.kind != "f" and noise_std is not None and noise_std < _ROUNDING_NOISE:
+            notes.append(
+                f"a noise deviation of {noise_std:g} is below the rounding of a {header.dtype} "
+                "file; its unit is the file's grey level, not the 0–1 scale"
+            )
+        if header.planar and header.extras:
+            notes.append(
+                "its tags say colour planes with alpha, so the last plane is left as it is; "
+                "if the planes are pages, save it with photometric='minisblack'"
+            )
+        if blur.depth_axis is None or blur.kernels is None:
+            return Source(header, functools.partial(self._pages, path, encoding, blur), notes)
+        shape = header.stack_shape[blur.depth_axis], header.height, header.width
+        tiling = tiling_for(blur.kernels, shape, self._budget.planned // header.colours)
+        layout = Volumes(header, blur.depth_axis, tiling)
+        tiles = functools.partial(self._tiles, path, encoding, blur, layout)
+        return Source(header, tiles, notes, layout=layout)
+
+    def solve(self, problems: list[Problem], advance: Callable[[float], None]) -> list[Deferred]:
+        pieces = [problem for problem in problems if isinstance(problem, Piece)]
+        if not self._asked.blind:
+            return self._restorer.solve(pieces, advance)
+        blind = BlindRestorer(self._restorer, self._asked.psf_size, self._solver.device)
+        return blind.solve(pieces, advance)
+
+    def can_split(self, problem: Problem) -> bool:
+        assert isinstance(problem, Piece)
+        return self._restorer.can_split(problem)
+
+    def picture_before(self, problem: Problem) -> np.ndarray:
+        return problem.data
+
+    def _pages(
+        self, path: Path, encoding: Encoding, blur: FileBlur, indices: Sequence[int]
+    ) -> Iterator[Piece]:
+        header = encoding.header
+        for index, page in zip(indices, images.read_pages(path, header, indices), strict=True):
+            if header.dtype.kind == "f" and not np.isfinite(page[..., : header.colours]).any():
+                where = f" in page {index + 1}" if header.page_count > 1 else ""
+                raise ValueError(f"has nothing but NaN or infinite values{where}")
+            scene = self._scene(page.shape[:2], page.__getitem__, encoding, blur, index, page)
+            yield self._piece(scene, page)
+
+    def _tiles(
+        self, path: Path, encoding: Encoding, blur: FileBlur, layout: Volumes, parts: Sequence[int]
+    ) -> Iterator[Piece]:
+        count, shape = len(layout.tiling), layout.tiling.shape
+        for volume, its_parts in groupby(parts, lambda part: part // count):
+            pages = layout.pages_of(volume)
+            read = functools.partial(read_volume, path, layout.header, pages)
+            if count == 1:
+                data = read(())
+                scene = self._scene(shape, data.__getitem__, encoding, blur, pages[0], data)
+                yield self._piece(scene, data)
+                continue
+            typical = read((slice(shape[0] // 8, None, math.ceil(shape[0] / 4)),))
+            scene = self._scene(shape, read, encoding, blur, pages[0], typical)
+            for tile, data in read_tiles(path, layout, volume, [p % count for p in its_parts]):
+                yield self._piece(scene, data, tile)
+
+    def _scene(
+        self,
+        shape: tuple[int, ...],
+        read: Callable[[Window], np.ndarray],
+        encoding: Encoding,
+        blur: FileBlur,
+        page: int,
+        typical: np.ndarray,
+    ) -> Scene:
+        """`typical` pixels, or all of them, give the scene's scale."""
+        header = encoding.header
+        colours = typical[..., : header.colours]
+        peak = max(abs(float(colours.min())), abs(float(colours.max())))
+        if not math.isfinite(peak):
+            peak = float(np.abs(colours).max(where=np.isfinite(colours), initial=0))
+        if encoding.tone and peak > _BRIGHTEST_ENCODED_FLOAT * header.full_scale:
+            raise ValueError(
+                f"has values up to {peak:.4g}, but {encoding.tone.name} in floats has white at 1; "
+                "scale it, or give --gamma none"
+            )
+        unit, psf = self._unit(peak, header.dtype), blur.psf_of(header, page)
+        return Scene(shape, read, encoding, blur, psf, unit, encoding.slope(typical))
+
+    def _piece(self, scene: Scene, data: np.ndarray, tile: Tile | None = None) -> Piece:
+        header, tone = scene.encoding.header, scene.encoding.tone
+        values = header.colours * pixels_solved(scene.psf, data.shape[:-1])
+        has_gaps = data.dtype.kind == "f" and not np.isfinite(data[..., : header.colours]).all()
+        light = None
+        if tile is None and values <= self._budget.values:
+            light = to_device(scene.encoding.light(data, scene.unit), self._solver.device)
+        tables = header.quantisation and (
+            header.quantisation.tables.tobytes(),
+            header.quantisation.subsampling,
+        )
+        encoded = header.colours, scene.unit, tone and tone.light.tobytes(), tables
+        key = data.shape, encoded, scene.blur.key, has_gaps, tile and scene
+        return Piece(data, key, values, scene=scene, tile=tile, light=light)
+
+    def _unit(self, peak: float, dtype: np.dtype) -> float:
+        if self._solver.is_default_method:
+            return float32_unit(peak)
+        if dtype.kind != "f":  # the depth in use: 12-bit cameras write 16-bit files
+            return 2.0 ** max(8, int(peak).bit_length()) - 1
+        return 1.0 if 1 / 8 < peak < 2 else nearest_power_of_two(peak)

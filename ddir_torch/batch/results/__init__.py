@@ -1,0 +1,1 @@
+"""Outputs, and the records by which a run resumes."""

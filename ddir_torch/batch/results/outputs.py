@@ -1,0 +1,244 @@
+"""Turning solved pages into an output file and its record."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddir_torch.atomic import atomic_write
+from ddir_torch.batch.deblur.saved_psf import save_psf
+from ddir_torch.batch.discovery import Job
+from ddir_torch.batch.display import Display
+from ddir_torch.batch.memory import free_host_memory, is_out_of_memory
+from ddir_torch.batch.results.layouts import Layout, Pages
+from ddir_torch.batch.results.ledger import Ledger, input_stamp, stamp
+from ddir_torch.batch.results.report import (
+    FAILED,
+    REPORT_VERSION,
+    Record,
+    combine,
+    counted,
+    outcome,
+)
+from ddir_torch.batch.results.spool import Spool
+from ddir_torch.batch.task import Solution, Source, Task
+from ddir_torch.io import images, plain
+
+_OUTCOME_FIELDS = (
+    "iterations",
+    "noise_std",
+    "delta",
+    "residual_norm",
+    "masked",
+    "tiles",
+    "seconds",
+)
+_PAGES_IN_MEMORY = 3  # one being read, and one before and after solving
+
+
+@dataclass
+class Output:
+    """An output in the making."""
+
+    job: Job
+    source: Source
+    layout: Layout
+    input_stamp: dict[str, Any] | None
+    spool: Spool | None
+    missing: set[int]  # the parts that this rank has yet to solve
+    failed: bool = False
+
+    @property
+    def part_work(self) -> float:
+        header = self.source.output
+        return header.page_count * header.height * header.width * header.colours / self.layout.count
+
+
+@dataclass
+class Outputs:
+    ledger: Ledger
+    display: Display
+    settings: dict[str, Any]
+    device: str
+    rank: int
+    overwrite: bool
+    plot: bool
+    # The files that other ranks work on too, each with the cause of its failure here, if any.
+    # They are written, or fail, once all ranks are done.
+    shared: dict[Job, str | None] = field(default_factory=dict)
+    records: dict[Job, Record] = field(default_factory=dict)
+    _release: str = field(default_factory=lambda: version("ddir-torch"))
+
+    def begin(self, job: Job, task: Task) -> Output:
+        """Check all that can be checked before the work, and see which parts are done."""
+        is_readable = job.input.is_file() or (
+            os.access(job.input, os.R_OK | os.X_OK) and job.input.is_dir()
+        )
+        if job.input.exists() and not is_readable:
+            raise ValueError("is neither a regular file nor a folder that may be read")
+        read_at, source = input_stamp(job.input), task.open(job.input)
+        header = source.output
+        images.check_writable(job.output, header)
+        self._check_may_write(job)
+        if job.psf:
+            self._check_may_save(job, job.psf)
+        page_bytes = header.height * header.width * header.samples * header.dtype.itemsize
+        if page_bytes > 2**26 and _PAGES_IN_MEMORY * page_bytes > free_host_memory():
+            raise ValueError(f"its pages of {page_bytes / 1e9:.1f} GB do not fit the free memory")
+        layout = source.layout or Pages(header)
+        output = Output(job, source, layout, read_at, None, set(range(layout.count)))
+        if layout.is_spooled:
+            origin = [job.input.name, read_at, self.settings, self.plot, *layout.origin]
+            spool = output.spool = Spool(self.ledger.work, self.ledger.output_name(job), origin)
+            # One part is always solved, so that the notes, the plot and the write all follow.
+            done = {part for part in output.missing if spool.has(part)} - {layout.shown}
+            output.missing -= done
+            if done and (job not in self.shared or self.rank == 0):
+                self.display.say(
+                    f"{job.name}: {len(done)} of {layout.count} {layout.part_name}s are done"
+                )
+        return output
+
+    def add(self, output: Output, part: int, solution: Solution, before: np.ndarray | None) -> None:
+        """Keep a part, and write the output if it was the last. `before` asks for the plot."""
+        job, layout = output.job, output.layout
+        with _named_write_errors(job):
+            if before is not None:
+                from ddir_torch.batch.results import plot
+
+                title = plain(job.name) + (f", {layout.part_name} {part + 1}" * (layout.count > 1))
+                plot.save(plot.of_solution(title, before, solution), job.plot)
+            if job.psf and solution.psf is not None and part == layout.shown:
+                save_psf(job.psf, solution.psf, solution.voxel_size)
+            if output.spool:
+                output.spool.add(part, solution.pixels, solution.record)
+            output.missing.remove(part)
+            if not output.spool:
+                self._write(output, [solution.record], iter([solution.pixels]))
+        if not output.missing and job not in self.shared:
+            self.finish(output)
+
+    def finish(self, output: Output) -> None:
+        """Write an output from its spooled parts."""
+        if spool := output.spool:
+            with _named_write_errors(output.job):
+                self._write(output, output.layout.records(spool), output.layout.pages(spool))
+            spool.clear()
+
+    def fail(self, job: Job, cause: str) -> None:
+        if job in self.shared:
+            self.shared[job] = cause
+            return
+        record = self._record(job, input_stamp(job.input)) | {"status": FAILED, "error": cause}
+        if self._is_ours(job):  # an earlier result stays, and stays ours to replace
+            record["output_stamp"] = stamp(job.output)
+        self.ledger.append(record)
+        self._announce(job, record)
+
+    def _write(self, output: Output, records: list[Record], pages: Iterator[np.ndarray]) -> None:
+        job, source = output.job, output.source
+        record = self._record(job, output.input_stamp) | combine(records)
+        record |= {"pages": records, "geometry": source.geometry or None}
+        notes = record["notes"] = [*source.output.notes, *source.notes, *record["notes"]]
+        notes += images.not_carried(job.output, source.output)
+        if self.plot:
+            record["plot"] = record["output"].removesuffix(job.output.name) + job.plot.name
+        if record["masked"]:
+            notes.append(f"masked {record['masked']} unusable sample(s)")
+        if record["faults"]:
+            notes.append(f"allowed for {counted(record['faults'])}")
+        if record["tiles"] > 1:
+            notes.append(f"solved in {record['tiles']} tiles")
+        if job.psf and len(records) > 1:
+            notes.append(f"saved the PSF of the middle one of its {len(records)} problems")
+
+        def vouch_for(finished: Path) -> None:
+            self._check_may_write(job)
+            record["output_stamp"] = stamp(finished)
+            self.ledger.append(record)
+
+        with atomic_write(job.output, before_rename=vouch_for) as file:
+            images.write_pages(file, job.output, source.output, pages)
+        self._announce(job, record, "page" if isinstance(output.layout, Pages) else "volume")
+
+    def _is_ours(self, job: Job) -> bool:
+        """Whether the file at the output is our untouched result for this same input."""
+        record = self.ledger.record_of(job)
+        if record is None or record["output_stamp"] != stamp(job.output):
+            return False
+        return record["input"] == str(job.input) or record["input_stamp"] == input_stamp(job.input)
+
+    def _check_may_write(self, job: Job) -> None:
+        if job.output.is_dir():
+            raise ValueError(f"its output {job.output} is a folder")
+        if os.path.lexists(job.output) and not (self.overwrite or self._is_ours(job)):
+            raise ValueError(f"{job.output} already exists; add --overwrite to replace it")
+
+    def _check_may_save(self, job: Job, psf: Path) -> None:
+        earlier = self.ledger.record_of(job)
+        is_ours = earlier is not None and earlier["saved_psf"] == str(psf)
+        if os.path.lexists(psf) and not (self.overwrite or is_ours):
+            raise ValueError(f"{psf} already exists; add --overwrite to replace it")
+
+    def _record(self, job: Job, read_at: dict[str, Any] | None) -> Record:
+        return {
+            "version": REPORT_VERSION,
+            "name": job.name,
+            "status": None,
+            "converged": False,
+            "error": None,
+            **dict.fromkeys(_OUTCOME_FIELDS),
+            "faults": {},
+            "doubts": [],
+            "notes": [],
+            "geometry": None,
+            "input": str(job.input),
+            "output": self.ledger.output_name(job),
+            "plot": None,
+            "saved_psf": job.psf and str(job.psf),
+            "input_stamp": read_at,
+            "output_stamp": None,
+            "settings": self.settings,
+            "device": self.device,
+            "rank": self.rank,
+            "release": self._release,
+            "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+            "pages": [],
+        }
+
+    def _announce(self, job: Job, record: Record, unit: str = "page") -> None:
+        self.records[job] = record
+        for line in (*record["notes"], outcome(record, unit)):
+            self.display.say(f"{job.name}: {line}")
+
+
+def is_disk_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+@contextmanager
+def _named_write_errors(job: Job) -> Iterator[None]:
+    """A write that fails ends its own file only, unless the disk is full."""
+    try:
+        yield
+    except OSError as error:
+        if is_disk_full(error):
+            raise
+        path = error.filename if error.filename in map(str, (job.psf, job.plot)) else job.output
+        raise ValueError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def cause_of(error: Exception) -> str:
+    if is_out_of_memory(error):
+        return "out of memory, even when solved alone; use a device with more"
+    if isinstance(error, OSError) and error.errno:
+        return f"cannot be read: {os.strerror(error.errno)}"
+    text = " ".join(str(error).split())
+    return text if isinstance(error, ValueError) else f"{type(error).__name__}: {text}"

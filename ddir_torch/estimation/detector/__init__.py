@@ -1,0 +1,1 @@
+"""What a scan says of its detector and its beam."""

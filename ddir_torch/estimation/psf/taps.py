@@ -1,0 +1,152 @@
+"""A PSF's taps: their least-squares fit to sharp edges, and their support."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...kernels.correlation import fast_length
+from ...kernels.vectors import each, ratio
+from ...operators.autograd_products import Map
+from ...operators.least_squares import LeastSquares, conjugate_gradients
+from ...operators.preconditioner import Preconditioner
+from .fourier import difference_power, power
+
+# Picked on training photographs with simulated shake.
+_SMOOTHNESS = 0.04  # the weight of ‖∇k‖², relative to the edges' energy
+_FAINT = 0.03  # of the peak: a neighbourhood this dark is outside the support
+_REGROWTH = 0.01  # of the peak: how much a tap outside the support is still expected to hold
+_REWEIGHTINGS, _STEPS = 2, 5
+_GHOST = 0.1  # of the brightest island's light
+_MOVE = 2e-3  # the light that a move by one pixel must gain
+_GAP = 1  # pixels about each tap that join it to an island
+
+
+@dataclass(frozen=True)
+class _Jacobi(Preconditioner):
+    """The eigenvalues are the diagonal of GᵀG itself."""
+
+    def inverse(
+        self, damping: Tensor, gain: Tensor | None = None, weights: Tensor | None = None
+    ) -> Map:
+        return (self.eigenvalues + each(damping)).reciprocal().mul
+
+
+def fit_psf(psf: Tensor, edges: Tensor, blurred: Tensor, sparsity: float) -> Tensor:
+    """A better PSF (N, 1, h, h), from the real FFTs of sharp edges and of the data's gradients.
+
+    Each tap is expected to be about as large as its neighbours were, which finds the support:
+    light gathers on the path, and the haze around it fades. The grid's width must be even.
+    """
+    grid, side = (edges.shape[2], 2 * edges.shape[3] - 2), psf.shape[-1]
+    products = [power(edges).sum(1, keepdim=True), (edges.conj() * blurred).sum(1, keepdim=True)]
+    own, crossed = torch.fft.irfft2(torch.cat(products, 1), grid).split(1, 1)
+    energy = own[..., :1, :1]
+    scale = ratio(torch.ones_like(energy), energy)
+    target = _lags(crossed, side).roll((side // 2, side // 2), (2, 3)) * scale
+    # The normal equations need no lags beyond the PSF's side, so a small grid holds them.
+    small = (fast_length(2 * side - 1),) * 2
+    gains = torch.fft.rfft2(_lags(own, small[0]) * scale).real
+    gains = gains + _SMOOTHNESS * difference_power(small, psf)
+
+    def normal(taps: Tensor) -> Tensor:
+        return torch.fft.irfft2(gains * torch.fft.rfft2(taps, small), small)[..., :side, :side]
+
+    fitted, damping = psf, psf.new_full((len(psf),), sparsity)
+    for _ in range(_REWEIGHTINGS):
+        near = smoothed(fitted)
+        peak = _peak(near).clamp(min=1e-12)
+        # In units of these deviations, the damping is a Gaussian prior on each tap.
+        deviations = ((near / peak + _FAINT) * (near + _REGROWTH * peak)).sqrt()
+        anchor = deviations * target / sparsity  # it carries the equations' right-hand side
+        task = LeastSquares(
+            0 * psf, anchor, damping, fitted / deviations, 0 * damping, normal, limits=(_STEPS, 0)
+        )
+        jacobi = _Jacobi((1 + 4 * _SMOOTHNESS) * deviations.square(), small)
+        solved = conjugate_gradients(task, fitted, deviations.mul, deviations.mul, jacobi).image
+        fitted = (deviations * solved).clamp(min=0)
+    near = smoothed(fitted)
+    fitted = fitted * (near > _FAINT * _peak(near))
+    return torch.where((energy > 0) & (_total(fitted) > 0), normalised(fitted), psf)
+
+
+def without_ghosts(psf: Tensor) -> Tensor:
+    """Without the islands that hold little light. Parallel edges in the scene cause them."""
+    is_near = functional.max_pool2d(psf, 2 * _GAP + 1, 1, _GAP) > 0
+    count = psf[0].numel()
+    labels = torch.arange(count, device=psf.device).view(psf.shape[1:]) * is_near
+    for _ in range(count.bit_length()):  # hooking and pointer jumping
+        spread = functional.max_pool2d(labels.float(), 3, 1, 1).long().mul_(is_near).flatten(1)
+        own = labels.flatten(1)
+        spread = own.scatter_reduce(1, own, spread, "amax").maximum(spread)
+        labels = spread.gather(1, spread).view_as(psf)
+    labels = labels.flatten(1)
+    light = torch.zeros_like(psf).flatten(1).scatter_add_(1, labels, psf.flatten(1))
+    is_kept = light.gather(1, labels) >= _GHOST * light.amax(1, keepdim=True)
+    return normalised(psf * is_kept.view_as(psf))
+
+
+def resampled(psf: Tensor, zoom: float, radius: int, to: Tensor | float = 0) -> Tensor:
+    """Magnified by `zoom` onto a square of this radius, with its centroid moved to `to` (N, 2)."""
+    places, matrices = _offsets(2 * radius + 1, psf)[:, None], []
+    for length, centre in zip(psf.shape[-2:], (centroid(psf) - to / zoom).unbind(1), strict=True):
+        distance = places / zoom + each(centre) - _offsets(length, psf)
+        matrices.append((1 - distance.abs() * min(zoom, 1)).clamp(min=0))
+    return normalised(matrices[0] @ psf @ matrices[1].mT)
+
+
+def centroid(psf: Tensor) -> Tensor:
+    """From the origin, in rows and columns: (N, 2)."""
+    profiles = psf.sum((1, 3)), psf.sum((1, 2))
+    return torch.stack([profile @ _offsets(profile.shape[1], psf) for profile in profiles], 1)
+
+
+def trimmed(psf: Tensor) -> Tensor:
+    """Without the margins in which all PSFs are 0. The origin stays in the middle."""
+    is_lit = (psf > 0).any(0)[0]
+    reaches = [(is_lit.any(1 - axis) * _offsets(len(is_lit), psf)).abs().max() for axis in (0, 1)]
+    tall, wide = (len(is_lit) // 2 - int(reach) for reach in torch.stack(reaches).tolist())
+    return functional.pad(psf, (-wide, -wide, -tall, -tall))
+
+
+def framed(psf: Tensor, side: int) -> Tensor:
+    """On a square of this side, moved no further than it takes to hold the most light."""
+    spare = max(side - min(psf.shape[-2:]), 0)
+    psf = functional.pad(psf, (spare,) * 4)
+    for axis in (2, 3):
+        length = psf.shape[axis]
+        light = psf.sum((1, 5 - axis)).unfold(1, side, 1).sum(2)
+        moves = torch.arange(light.shape[1], device=psf.device) - (length // 2 - side // 2)
+        first = (light - _MOVE * moves.abs()).argmax(1)
+        kept = (first[:, None] + torch.arange(side, device=psf.device))[:, None]
+        psf = psf.take_along_dim(kept.unsqueeze(5 - axis), axis)
+    return normalised(psf)
+
+
+def normalised(psf: Tensor) -> Tensor:
+    return psf / _total(psf).clamp(min=torch.finfo(psf.dtype).tiny)
+
+
+def smoothed(psf: Tensor) -> Tensor:
+    """By the 3×3 binomial filter."""
+    return functional.avg_pool2d(functional.avg_pool2d(psf, 2, 1, 1), 2, 1)
+
+
+def _lags(correlation: Tensor, count: int) -> Tensor:
+    """The `count` shortest lags along each axis of a periodic correlation, in the FFT's order."""
+    lags = _offsets(count, correlation).long().roll(-(count // 2))
+    rows, columns = (lags % length for length in correlation.shape[-2:])
+    return correlation[..., rows[:, None], columns]
+
+
+def _offsets(length: int, like: Tensor) -> Tensor:
+    return torch.arange(length, dtype=like.dtype, device=like.device) - length // 2
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.sum((1, 2, 3), keepdim=True)
+
+
+def _peak(values: Tensor) -> Tensor:
+    return values.amax((1, 2, 3), keepdim=True)

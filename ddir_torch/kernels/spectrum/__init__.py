@@ -1,0 +1,59 @@
+"""Filtering by FFT, with the padding and the crop included."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import buffers, native
+from ..correlation import tap_sets
+from ..dispatch import Job
+
+_MOST_LANES = 16  # of a vector in spectrum.cpp
+
+
+def _reference(images: Tensor, gains: Tensor, grid: Sequence[int], sides: Sequence[int]) -> Tensor:
+    """Fill the last axes up to `grid` with zeros, multiply their real FFT, and crop to `sides`."""
+    out = torch.fft.irfftn(torch.fft.rfftn(images, grid) * gains, grid)
+    return out[..., *map(slice, sides)]
+
+
+def _empty(images: Tensor, gains: Tensor, grid: Sequence[int], sides: Sequence[int]) -> Tensor:
+    return buffers.empty(images, (*images.shape[: -len(grid)], *sides))
+
+
+def _cpu(images: Tensor, gains: Tensor, grid: Sequence[int], sides: Sequence[int]) -> Any:
+    if not (images.ndim == gains.ndim == len(grid) + 2 == 4 and all(map(_is_smooth, grid))):
+        return NotImplemented
+    tall, wide = grid
+    fits = images.shape[2] <= tall and images.shape[3] <= wide
+    if (
+        not fits
+        or gains.dtype.to_real() != images.dtype
+        or gains.shape[2:] != (tall, wide // 2 + 1)
+    ):
+        return NotImplemented
+    planes, out = images.shape[:2].numel(), _empty(images, gains, grid, sides)
+    work = buffers.empty(images, (planes, tall + 2 * _MOST_LANES, wide + 2 * _MOST_LANES))
+    gains, sets = tap_sets([gains], images)
+    sign = gains.is_complex() * (-1 if gains.is_conj() else 1)
+    sizes = planes, *images.shape[2:], *sides, *grid
+    native.call("spectrum", "filter", images, gains, sets, sign, out, work, *sizes)
+    return out
+
+
+def _is_smooth(length: int) -> bool:
+    """Whether it has no prime factor but 2, 3 and 5."""
+    return pow(30, length.bit_length(), length) == 0
+
+
+def _example(random: Any) -> tuple[Any, ...]:
+    return random(2, 2, 19, 37), torch.complex(*random(2, 2, 1, 24, 21)), (24, 40), (21, 35)
+
+
+# `gains` are real or complex, and broadcast to the spectra. On planes, the CPU's kernel is several
+# times as quick as torch's FFTs.
+multiply_spectrum = Job(
+    "multiply_spectrum", _reference, fake=_empty, example=_example, cpu=_cpu, own_dtype=["gains"]
+)
