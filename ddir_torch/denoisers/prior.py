@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..kernels.elementwise import Samples, Scalars, elementwise
-from ..kernels.vectors import difference
+from ..kernels.vectors import difference, each, root, squared_norm
 from .schedule import LEARNED, Schedule
+
+_FLAT = 800  # roundings: a blur and its inverse leave that much on a constant
 
 
 class Scale(NamedTuple):
@@ -16,6 +19,14 @@ class Scale(NamedTuple):
     contrast: Tensor  # four standard deviations: about 1 for a photograph on the 0–1 scale
     darkest: Tensor
     span: Tensor  # from there to the brightest pixel
+
+
+def contrast(images: Tensor) -> Tensor:
+    """Four standard deviations of each image (N, ...), or its rounding if it is flat. Never 0."""
+    mean = images.flatten(1).mean(1)
+    spread = 4 * root(squared_norm(images - each(mean, images)) / images[0].numel())
+    spread = torch.maximum(spread, _FLAT * torch.finfo(images.dtype).eps * mean.abs())
+    return spread.masked_fill(spread == 0, 1)
 
 
 class Prior(ABC):

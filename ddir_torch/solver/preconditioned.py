@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_positive
+from ..denoisers import prior
 from ..denoisers.prior import Scale
 from ..denoisers.schedule import Schedule
 from ..estimation.default import default_fidelity
@@ -23,7 +24,6 @@ from ..kernels.vectors import (
     ratio,
     root,
     squared_distance,
-    squared_norm,
 )
 from ..operators.base import Operator
 from .guided_lucy import GuidedLucy, blurred_photons
@@ -161,10 +161,7 @@ class PreconditionedDDIR(Method):
         """Never 0."""
         if self.contrast is not None:
             return images.new_full((len(images),), self.contrast or 1)
-        mean = images.flatten(1).mean(1)
-        spread = 4 * root(squared_norm(images - each(mean, images)) / _pixels(images))
-        contrast = torch.maximum(spread, 1e-4 * mean.abs())
-        return contrast.masked_fill(contrast == 0, 1)
+        return prior.contrast(images)
 
 
 @elementwise
