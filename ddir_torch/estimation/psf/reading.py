@@ -1,17 +1,12 @@
 """What a blur does not explain: compression, correlated noise, and error in its PSF."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...fidelity.base import DataFidelity
-from ...fidelity.measurement import Measurement
 from ...kernels.correlation import Correlation
 from ...kernels.vectors import each, ratio
-from ...operators.base import Operator
-from ..clipping import overexposed
 from .periodogram import Periodogram, periodogram
 from .psf_search import likeliest_rivals
 from .spectral_fit import SpectralFit, evidence, fit_spectrum
@@ -21,24 +16,6 @@ _RIM = 7  # pixels over which the window fades about clipped samples
 _FEW_LOST = 1e-3  # of the samples; so few do not change the spectrum
 
 
-@dataclass(frozen=True)
-class ModelError(DataFidelity):
-    """Raises the noise level to `std`, each problem's deviation of noise and error together."""
-
-    std: Tensor
-
-    def calibrate(
-        self, operator: Operator, measurement: Measurement, guess: Tensor
-    ) -> tuple[DataFidelity, Measurement]:
-        if measurement.is_level_given or measurement.noise_std is None:
-            return self, measurement
-        return self, measurement.with_noise(measurement.noise_std.maximum(self.std))
-
-    @property
-    def summary(self) -> str:
-        return "model error" if self.std.any() else ""
-
-
 class Reading(NamedTuple):
     """N pictures, each divided by its `peak`, and four accounts of their spectra.
 
@@ -46,7 +23,6 @@ class Reading(NamedTuple):
         gains: what whitens the noise, and hides the samples that are masked, black or clipped.
         gaussian: (N, M), the |H|² of a Gaussian nearly as wide as the PSF.
         fit: (N, 4), for white noise alone, an error too, and white noise with each rival PSF.
-        is_photograph: a specimen on a dark field is none, and has no such spectrum.
     """
 
     data: Tensor
@@ -55,11 +31,10 @@ class Reading(NamedTuple):
     spectrum: Periodogram
     gaussian: Tensor
     fit: SpectralFit
-    is_photograph: Tensor
 
     @property
     def has_error(self) -> Tensor:
-        return (evidence(*self.fit.cost.T[:2]) > _ERROR_EVIDENCE) & self.is_photograph
+        return evidence(*self.fit.cost.T[:2]) > _ERROR_EVIDENCE
 
     @property
     def std(self) -> Tensor:
@@ -68,11 +43,11 @@ class Reading(NamedTuple):
 
 
 @torch.no_grad()
-def read_spectra(measurement: Measurement, psfs: Tensor) -> Reading:
+def read_spectra(data: Tensor, weights: Tensor | None, psfs: Tensor) -> Reading:
     """For PSFs (N or 1, C or 1, h, w)."""
-    peak = measurement.data.abs().flatten(1).amax(1)
-    data = ratio(measurement.data, each(peak, measurement.data)).nan_to_num(0, 0, 0)
-    gains = _gains(data, measurement.weights)
+    peak = data.abs().flatten(1).amax(1)
+    data = ratio(data, each(peak, data)).nan_to_num(0, 0, 0)
+    gains = _gains(data, weights)
     spectrum = periodogram(data, gains, max(psfs.shape[2:]))
     passed = spectrum.passed(torch.cat([psfs, likeliest_rivals(psfs.mean(1))], 1))
     passed = passed.expand(len(data), -1, -1)
@@ -83,23 +58,19 @@ def read_spectra(measurement: Measurement, psfs: Tensor) -> Reading:
         has_error=(False, True, False, False),
         is_sharp=(False, False, True, True),
     )
-    is_photograph = torch.ones_like(peak, dtype=torch.bool)
-    if measurement.photons is not None:
-        is_photograph &= measurement.photons.gain.flatten(1).amin(1) <= 0
-    return Reading(data, peak, gains, spectrum, passed[:, -1], fit, is_photograph)
+    return Reading(data, peak, gains, spectrum, passed[:, -1], fit)
 
 
 def _gains(data: Tensor, weights: Tensor | None) -> Tensor | None:
-    is_lost = data == 0
-    if (clipped := overexposed(data)) is not None:
-        is_lost |= clipped
-    gains = None if weights is None else weights.sqrt()
+    if weights is None:
+        return None
+    gains = weights.expand(data.shape).sqrt()
+    is_lost = gains == 0
     is_many = is_lost.flatten(1).count_nonzero(1) > _FEW_LOST * data[0].numel()
     if not is_many.any():
         return gains
     ramp = _RIM - torch.arange(1 - _RIM, _RIM, device=data.device).abs().to(data)
     ramp = (ramp / _RIM**2)[None, None]
     near = Correlation((ramp, ramp), (_RIM - 1,) * 4)(is_lost[is_many].to(data.dtype))
-    gains = torch.ones_like(data) if gains is None else gains.contiguous()
     gains[is_many] *= (1 - 2 * near).clamp(min=0).square()
     return gains

@@ -1,18 +1,15 @@
 """Whether pictures bear out the PSF that they are said to have, and what to use if they do not."""
 
-from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...fidelity.base import DataFidelity
-from ...fidelity.measurement import Measurement
 from ...kernels.vectors import each
-from ...operators.base import Operator
-from .model_error import Reading
 from .psf_evidence import is_turned, skewness
 from .psf_refinement import has_room, refined
 from .psf_search import best_psf, is_point_symmetric
+from .reading import Reading, read_spectra
 from .spectral_fit import evidence, fit_spectrum
 
 # Evidence that chance does not give, picked on training photographs.
@@ -29,35 +26,41 @@ _TURNED = "the PSF fits the data only when turned by 180°, as it then was; chec
 _ABSENT = "the data shows no sign of this PSF: it may be sharp already, or have another blur"
 
 
-@dataclass(frozen=True)
-class CheckedPsf(DataFidelity):
-    """Puts `psf`, if any, in the place of the blur's own. `doubts` are as in a `Measurement`."""
+class PsfFindings(NamedTuple):
+    """What N pictures say of their PSFs.
 
-    psf: Tensor | None = None
-    doubts: dict[str, Tensor] = field(default_factory=dict)
+    Attributes:
+        psf: corrected, (N, C or 1, h, w); None if all stay as given.
+        doubts: for each sentence that names a cause, the pictures (N,) that it concerns.
+        error_std: as `model_error` gives it, for the corrected PSFs.
+    """
 
-    def calibrate(
-        self, operator: Operator, measurement: Measurement, guess: Tensor
-    ) -> tuple[DataFidelity, Measurement]:
-        if measurement.is_level_given:
-            return self, measurement
-        doubts = {cause: rows.expand(len(guess)) for cause, rows in self.doubts.items()}
-        psf = measurement.psf if self.psf is None else self.psf
-        return self, replace(measurement, psf=psf, doubts=measurement.doubts | doubts)
+    psf: Tensor | None
+    doubts: dict[str, Tensor]
+    error_std: Tensor
 
-    @property
-    def summary(self) -> str:
-        return "" if self.psf is None else "a corrected PSF"
+
+def model_error(data: Tensor, weights: Tensor | None, psfs: Tensor) -> Tensor:
+    """The white noise (N,) that would do the harm of noise and model error together.
+
+    It is 0 where the data demands no such term. The arguments are those of `check_psfs`.
+    """
+    return read_spectra(data, weights, psfs).std
 
 
 @torch.no_grad()
-def check_psfs(reading: Reading, psfs: Tensor) -> tuple[CheckedPsf, Tensor]:
-    """The verdict, and the deviation of noise and error with it. A PSF being learned stays."""
+def check_psfs(data: Tensor, weights: Tensor | None, psfs: Tensor) -> PsfFindings:
+    """Holds PSFs (N or 1, C or 1, h, w) against photographs (N, C, H, W). One being learned stays.
+
+    `weights` are relative inverse variances, 0 at each sample that is missing or clipped. The
+    pictures' sides are `periodogram.SMALLEST_SIDE` at least.
+    """
+    reading = read_spectra(data, weights, psfs)
     data, cost, std, given = reading.data, reading.fit.cost, reading.std, psfs.mean(1)
     is_symmetric = is_point_symmetric(given).expand(len(data))
-    may_change = (psfs == psfs[:, :1]).flatten(1).all(1) & reading.is_photograph
+    may_change = (psfs == psfs[:, :1]).flatten(1).all(1)
     may_change &= not psfs.requires_grad
-    is_suspect = (evidence(cost[:, 0], cost.amin(1)) > _PSF_EVIDENCE) & reading.is_photograph
+    is_suspect = evidence(cost[:, 0], cost.amin(1)) > _PSF_EVIDENCE
     reshaped, turned, absent = torch.zeros(3, len(data), dtype=torch.bool, device=data.device)
     used = psfs.expand(len(data), -1, -1, -1).clone()
     for row in is_suspect.nonzero():  # one by one, to spare memory
@@ -77,7 +80,7 @@ def check_psfs(reading: Reading, psfs: Tensor) -> tuple[CheckedPsf, Tensor]:
 
     found = {_RESHAPED: reshaped, _TURNED: turned, _ABSENT: absent}
     doubts = {cause: rows for cause, rows in found.items() if rows.any()}
-    return CheckedPsf(used if (reshaped | turned | is_rough).any() else None, doubts), std
+    return PsfFindings(used if (reshaped | turned | is_rough).any() else None, doubts, std)
 
 
 def _is_absent(reading: Reading, row: Tensor) -> Tensor:
