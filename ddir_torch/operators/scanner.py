@@ -84,8 +84,7 @@ class Scanner(LinearOperator):
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         """Filtered back-projection, with "ramp", "shepp-logan", "cosine", "hamming" or "hann"."""
-        scan = self._framed or self._scan
-        image = self._fbp(sinogram, scan, filter)
+        scan, image = self._scan, self.fbp_of_any_arc(sinogram, filter)
         if scan.source:
             near = min(scan.center, scan.cells - 1 - scan.center)
             needed = 180 + 2 * math.degrees(math.atan(near * scan.spacing / scan.reach))
@@ -97,6 +96,10 @@ class Scanner(LinearOperator):
                     stacklevel=2,
                 )
         return image
+
+    def fbp_of_any_arc(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
+        """`fbp`, without its warning that a fan's views are too few for it."""
+        return self._fbp(sinogram, self._framed or self._scan, filter)
 
     def initial_guess(self, data: Tensor) -> Tensor:
         """FBP with the Hann window. A uniform ellipse stands in for a wide wedge of lost views."""
@@ -125,9 +128,6 @@ class Scanner(LinearOperator):
         self._check_data(data)
         geometry = self.angles_deg.to(data.device), scan, window, self.sample_radius
         return self._each(lambda flat: filtered_back_projection(flat, *geometry), data)
-
-    def _sharpest_fbp(self, data: Tensor) -> Tensor:
-        return self._fbp(data, self._framed or self._scan, "ramp")
 
     def _map(
         self, first: Callable[..., Tensor], second: Callable[..., Tensor], x: Tensor
@@ -180,6 +180,9 @@ class Scanner(LinearOperator):
     def bind(self, images: Tensor, selection: Selection) -> Self:
         return with_parts(self, angles_deg=self.angles_deg.to(images.device))
 
+    def scanner_of(self, data: Tensor) -> Self | None:
+        return self if self._scan.data_shape(len(self.angles_deg)) == data.shape[2:] else None
+
     def least_block(self) -> int:
         return 1 if self._scan.rows else 16  # the planes in the projector's widest vector
 
@@ -197,7 +200,4 @@ class Scanner(LinearOperator):
 
 def scanner_in(operator: Operator, data: Tensor) -> Scanner | None:
     """The part of an operator that recorded this data, if it is a scan."""
-    for part in operator.modules() if operator.view_axis == -2 and not data.is_complex() else ():
-        if isinstance(part, Scanner) and part.data_shape_for((1,))[1:] == data.shape[2:]:
-            return part
-    return None
+    return operator.scanner_of(data) if operator.view_axis == -2 and not data.is_complex() else None

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...fidelity.base import DataFidelity, Estimate
 from ...fidelity.measurement import Measurement
 from ...operators.base import Operator
+from ...operators.scanner import scanner_in
 from .drift import find_drift
 from .faulty_rays import bad_cells, is_bridged, passing_stripes, zingers
 from .neighbours import interpolated, running_median
@@ -123,10 +124,8 @@ class DetectorFaults(DataFidelity):
 
 def _geometry(operator: Operator, data: Tensor) -> tuple[Tensor, float, float | None]:
     """The order of the views by angle, the degrees between them, and the axis if it is known."""
-    views = data.shape[-2]
-    for part in operator.modules():
-        angles = getattr(part, "angles_deg", None)
-        if angles is not None and len(angles) == views:
-            ordered, order = angles.to(data.device).sort(stable=True)
-            return order, float(ordered.diff().median()), getattr(part, "center", None)
-    return torch.arange(views, device=data.device), 180 / views, None
+    views, scanner = data.shape[-2], scanner_in(operator, data)
+    if scanner is None:
+        return torch.arange(views, device=data.device), 180 / views, None
+    ordered, order = scanner.angles_deg.to(data.device).sort(stable=True)
+    return order, float(ordered.diff().median()), scanner.center

@@ -43,7 +43,7 @@ class SharpEdges(DataFidelity):
         scanner = scanner_in(operator, data) if operator.is_linear else None
         if scanner is None or min(scanner.shape[-2:]) < _SMALLEST_SIDE:
             return SharpEdges(), measurement
-        share = _share_within_a_pixel(scanner._sharpest_fbp(data.detach()).mean(1))
+        share = _share_within_a_pixel(scanner.fbp_of_any_arc(data.detach()).mean(1))
         excess = (share - _SHARE_OF_PIXELS) / (_SHARE_OF_RAYS - _SHARE_OF_PIXELS)
         spill = _MOST_SPILL * excess.nan_to_num().clamp(0, 1)
         if not spill.any():
