@@ -14,7 +14,7 @@ _NAMES = {"cpp": "C++", "triton": "Triton"}
 
 
 def all_jobs() -> dict[str, dispatch.Job]:
-    for name in ddir_torch.__all__:  # a job is registered when its module is imported
+    for name in dir(ddir_torch):  # a job is registered when its module is imported
         getattr(ddir_torch, name)
     return dict(sorted(dispatch.JOBS.items()))
 

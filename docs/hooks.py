@@ -8,6 +8,8 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
+import ddir_torch
+
 ROOT = Path(__file__).parents[1]
 # From the path in the repository to the path in the site.
 OUTSIDE = {
@@ -32,6 +34,10 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     folder = Path(page.file.abs_src_path or "").parent.relative_to(ROOT).as_posix()
+
+    # The lazy exports are in no `__all__` that can be read without running the package.
+    members = f"    options:\n      members: {ddir_torch.__all__}\n"
+    markdown = markdown.replace("::: ddir_torch\n", f"::: ddir_torch\n{members}")
 
     def moved(link: re.Match[str]) -> str:
         return _in_site(posixpath.normpath(posixpath.join(folder, link[0])))

@@ -3,23 +3,22 @@
 import functools
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
-from ddir_torch.cli import options
-from ddir_torch.io import MAX_PIXELS
+import ddir_torch as ddir
+from ddir_torch.cli.options import METHOD, on_files
 
 Method = StrEnum("Method", ["preconditioned", "ddir", "fbp"])
 
 _of_data = functools.partial(Option, rich_help_panel="Data")
 _of_geometry = functools.partial(Option, rich_help_panel="Geometry")
-_of_method = functools.partial(Option, rich_help_panel=options.METHOD)
+_of_method = functools.partial(Option, rich_help_panel=METHOD)
 
 
+@on_files
 def ct(
-    inputs: options.Inputs,
-    output: options.Output,
     slices: Annotated[
         str | None, Option(metavar="A:B", help="Only the slices from A up to B, for a preview.")
     ] = None,
@@ -83,27 +82,14 @@ def ct(
     method: Annotated[
         Method, _of_method(help="ddir is the published algorithm; fbp is filtered back-projection.")
     ] = Method.preconditioned,
-    sharpness: options.Sharpness = None,
-    denoiser: options.Denoiser = None,
-    minimum: options.Minimum = None,
-    maximum: options.Maximum = None,
-    max_iterations: options.MaxIterations = None,
-    device: options.Device = None,
-    memory_gb: options.Memory = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    overwrite: options.Overwrite = False,
-    plot: options.Plot = False,
-    strict: options.Strict = False,
-) -> None:
+) -> dict[str, Any]:
     """Reconstruct CT scans from a parallel, fan or cone beam.
 
     An input is an NXtomo or Data Exchange scan, a folder or stack of projections with --flats, or
     sinograms in a TIFF, .npy or .mat file, shaped (slices, angles, cells) or (angles, cells). The
     slices are written as float32. Run the same command again to resume.
     """
-    from ddir_torch.batch import Tomography
-
-    task = Tomography(
+    task = ddir.Tomography(
         angles=angles,
         center=center,
         every=every,
@@ -120,20 +106,4 @@ def ct(
         cell_size=cell_size,
         cone=cone,
     )
-    options.run_files(
-        inputs,
-        output,
-        task,
-        minimum,
-        maximum,
-        method=options.method_named(method, sharpness),
-        denoiser=options.denoiser_named(denoiser),
-        noise_std=noise_std,
-        max_iterations=max_iterations,
-        device=device,
-        memory_gb=memory_gb,
-        max_pixels=max_pixels,
-        overwrite=overwrite,
-        plot=plot,
-        strict=strict,
-    )
+    return {"task": task, "method": method, "noise_std": noise_std}

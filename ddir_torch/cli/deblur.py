@@ -6,9 +6,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ddir_torch.cli import options
-from ddir_torch.cli.options import METHOD
-from ddir_torch.io import MAX_PIXELS
+import ddir_torch as ddir
+from ddir_torch.cli.options import METHOD, grouped, on_files
 
 Boundary = StrEnum("Boundary", ["open", "symmetric", "reflect", "circular", "zeros"])
 Gamma = StrEnum("Gamma", ["auto", "srgb", "none"])
@@ -17,13 +16,8 @@ Method = StrEnum("Method", ["preconditioned", "ddir"])
 PSF, MICROSCOPE, CAMERA = "More on the blur", "Microscopes", "Camera and noise"
 
 
-def _in(group: str, help: str, metavar: str | None = None) -> Any:
-    return Option(help=help, metavar=metavar, rich_help_panel=group)
-
-
+@on_files
 def deblur(
-    inputs: options.Inputs,
-    output: options.Output,
     sigma: Annotated[
         str | None,
         Option(metavar="S|Z,Y,X", help="The standard deviation of a Gaussian blur, in pixels."),
@@ -39,46 +33,52 @@ def deblur(
     blind: Annotated[
         bool, Option("--blind", help="Estimate the blur; with --sigma or --psf, refine that.")
     ] = False,
-    plot: options.Plot = False,
     psf_size: Annotated[
-        int | None, _in(PSF, "The side of the PSF that --blind estimates. [default: found]", "N")
+        int | None,
+        grouped(PSF, "The side of the PSF that --blind estimates. [default: found]", "N"),
     ] = None,
     save_psf: Annotated[
-        str | None, _in(PSF, "Write the PSF that was used; a folder for several inputs.", "FILE")
+        str | None,
+        grouped(PSF, "Write the PSF that was used; a folder for several inputs.", "FILE"),
     ] = None,
     psf_name: Annotated[
-        str | None, _in(PSF, "Which array, in a .mat file that has several.", "NAME")
+        str | None, grouped(PSF, "Which array, in a .mat file that has several.", "NAME")
     ] = None,
     boundary: Annotated[
-        Boundary, _in(PSF, "What lies beyond the frame; open: more of the scene.")
+        Boundary, grouped(PSF, "What lies beyond the frame; open: more of the scene.")
     ] = Boundary.open,
     na: Annotated[
-        float | None, _in(MICROSCOPE, "Compute the PSF for this numerical aperture.", "X")
+        float | None, grouped(MICROSCOPE, "Compute the PSF for this numerical aperture.", "X")
     ] = None,
     wavelength: Annotated[
-        str | None, _in(MICROSCOPE, "The emission in nanometres, or one for each channel.", "NM,…")
+        str | None,
+        grouped(MICROSCOPE, "The emission in nanometres, or one for each channel.", "NM,…"),
     ] = None,
     immersion_index: Annotated[
         float | None,
-        _in(MICROSCOPE, "The refractive index. [default: air, water or oil, by --na]", "N"),
+        grouped(MICROSCOPE, "The refractive index. [default: air, water or oil, by --na]", "N"),
     ] = None,
     pinhole: Annotated[
         float | None,
-        _in(MICROSCOPE, "A confocal's pinhole diameter, in Airy units. [default: widefield]", "AU"),
+        grouped(
+            MICROSCOPE, "A confocal's pinhole diameter, in Airy units. [default: widefield]", "AU"
+        ),
     ] = None,
     voxel_size: Annotated[
-        str | None, _in(MICROSCOPE, "In nanometres. [default: what each input states]", "Z,Y,X")
+        str | None, grouped(MICROSCOPE, "In nanometres. [default: what each input states]", "Z,Y,X")
     ] = None,
     psf_voxel_size: Annotated[
-        str | None, _in(MICROSCOPE, "The same for --psf, which is resampled to fit.", "Z,Y,X")
+        str | None, grouped(MICROSCOPE, "The same for --psf, which is resampled to fit.", "Z,Y,X")
     ] = None,
     gamma: Annotated[
         Gamma,
-        _in(CAMERA, "The tone curve to undo while deblurring; auto: the one that a file states."),
+        grouped(
+            CAMERA, "The tone curve to undo while deblurring; auto: the one that a file states."
+        ),
     ] = Gamma.auto,
     noise_std: Annotated[
         float | None,
-        _in(
+        grouped(
             CAMERA,
             "The noise's standard deviation in the file's own values: 2.55 is 1% in an "
             "8-bit file, 655 in a 16-bit one. [default: estimated for each page]",
@@ -86,37 +86,25 @@ def deblur(
         ),
     ] = None,
     gain: Annotated[
-        float | None, _in(CAMERA, "The file's values for one photon. [default: estimated]", "X")
+        float | None, grouped(CAMERA, "The file's values for one photon. [default: estimated]", "X")
     ] = None,
     offset: Annotated[
-        float | None, _in(CAMERA, "The file's value for no light. [default: estimated]", "X")
+        float | None, grouped(CAMERA, "The file's value for no light. [default: estimated]", "X")
     ] = None,
     read_noise: Annotated[
-        float | None, _in(CAMERA, "The deviation of that value. [default: estimated]", "X")
+        float | None, grouped(CAMERA, "The deviation of that value. [default: estimated]", "X")
     ] = None,
     method: Annotated[
-        Method, _in(METHOD, "ddir is the published algorithm, as printed.")
+        Method, grouped(METHOD, "ddir is the published algorithm, as printed.")
     ] = Method.preconditioned,
-    sharpness: options.Sharpness = None,
-    denoiser: options.Denoiser = None,
-    minimum: options.Minimum = None,
-    maximum: options.Maximum = None,
-    max_iterations: options.MaxIterations = None,
-    device: options.Device = None,
-    memory_gb: options.Memory = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    overwrite: options.Overwrite = False,
-    strict: options.Strict = False,
-) -> None:
+) -> dict[str, Any]:
     """Deblur photographs, and deconvolve microscope stacks: PNG, JPEG, TIFF, FITS and .npy.
 
     Give the blur with --sigma or --psf, a microscope with --na and --wavelength, or neither with
     --blind. Results keep their depth, channels and pixel size. Run the same command again to
     resume.
     """
-    from ddir_torch.batch import Deblurring
-
-    task = Deblurring(
+    task = ddir.Deblurring(
         sigma=_numbers("--sigma", sigma),
         psf=psf or None,
         psf_name=psf_name,
@@ -134,24 +122,7 @@ def deblur(
         offset=offset,
         read_noise=read_noise,
     )
-    options.run_files(
-        inputs,
-        output,
-        task,
-        minimum,
-        maximum,
-        strict=strict,
-        method=options.method_named(method, sharpness),
-        denoiser=options.denoiser_named(denoiser),
-        noise_std=noise_std,
-        max_iterations=max_iterations,
-        device=device,
-        memory_gb=memory_gb,
-        max_pixels=max_pixels,
-        overwrite=overwrite,
-        plot=plot,
-        save_psf=save_psf,
-    )
+    return {"task": task, "method": method, "noise_std": noise_std, "save_psf": save_psf}
 
 
 def _numbers(flag: str, text: str | None) -> Any:
