@@ -1,4 +1,7 @@
-"""What commit be897d8 offered and stored keeps working. It wrote the files in `released/`."""
+"""What the releases offered and stored keeps working. Each wrote its folder in `released/`.
+
+A later `api.json` lists only the names that are new or have changed.
+"""
 
 import csv
 import importlib
@@ -19,67 +22,85 @@ from skimage import data as samples
 
 import ddir_torch as ddir
 from ddir_torch.cli import app, main
+from ddir_torch.denoisers.specimen import SpecimenPrior, SpecimenRefiner
 from ddir_torch.experiments import write_csv
 from ddir_torch.training import loop, train
 
-RELEASED = Path(__file__).with_name("released")
-API = json.loads((RELEASED / "api.json").read_text("utf-8"))
-FLAGS = json.loads((RELEASED / "flags.json").read_text())
-SETTINGS = json.loads((RELEASED / "settings.json").read_text())
+FIRST, SECOND = (Path(__file__).with_name("released") / name for name in ("be897d8", "09d97fc"))
+
+
+def of_both(name):
+    return [
+        pytest.param(key, value, id=f"{release.name}-{key}")
+        for release in (FIRST, SECOND)
+        for key, value in json.loads((release / name).read_text("utf-8")).items()
+    ]
+
+
+SETTINGS = json.loads((FIRST / "settings.json").read_text())
 CAMERA = torch.tensor(samples.camera()[100:124, 200:224]) / 255
 
 
-@pytest.mark.parametrize("name", API)
-def test_every_name_keeps_its_arguments_their_order_and_their_defaults(name):
+@pytest.mark.parametrize(("name", "released"), of_both("api.json"))
+def test_every_name_keeps_its_arguments_their_order_and_their_defaults(name, released):
     module, path = name.split(":")
     found = reduce(getattr, path.split("."), importlib.import_module(module))
-    if API[name] is None:
+    if released is None:
         return
     now = inspect.signature(found).parameters
-    for place, (argument, kind, default) in enumerate(API[name]):
+    for place, (argument, kind, default) in enumerate(released):
         parameter = now[argument]
         if kind == "POSITIONAL_OR_KEYWORD":
             assert (list(now)[place], parameter.kind.name) == (argument, kind)
         if default is not None:
             assert parameter.default is not parameter.empty
             assert default in ("…", repr(parameter.default))
-    added = now.keys() - {argument for argument, *_ in API[name]}
-    assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
+    added = [now[name] for name in now.keys() - {argument for argument, *_ in released}]
+    assert all(p.default is not p.empty or p.kind.name.startswith("VAR_") for p in added)
 
 
 def test_the_statuses_keep_their_numbers():
     names = ["NOISE_LEVEL_REACHED", "ITERATION_LIMIT", "STALLED", "NOT_FINITE", "SETTLED"]
     assert [ddir.Status[name] for name in names] == [0, 1, 2, 3, 4]
+    assert ddir.Status.DOUBTFUL == 5
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_every_flag_is_still_there(command):
+@pytest.mark.parametrize(("command", "flags"), of_both("flags.json"))
+def test_every_flag_is_still_there(command, flags):
     parameters = typer.main.get_command(app).commands[command].params
-    assert set(FLAGS[command]) <= {flag for parameter in parameters for flag in parameter.opts}
+    assert set(flags) <= {flag for p in parameters for flag in (*p.opts, *p.secondary_opts)}
 
 
 def test_weights_denoise_as_they_did():
-    denoised = ddir.TNRD.load(RELEASED / "weights.safetensors")(CAMERA, 0.1)
-    np.testing.assert_allclose(denoised.detach(), np.load(RELEASED / "denoised.npy"), atol=1e-5)
+    denoised = ddir.TNRD.load(FIRST / "weights.safetensors")(CAMERA, 0.1)
+    np.testing.assert_allclose(denoised.detach(), np.load(FIRST / "denoised.npy"), atol=1e-5)
+
+
+@pytest.mark.parametrize(("network", "inputs"), [(SpecimenPrior, 11), (SpecimenRefiner, 16)])
+def test_specimen_weights_compute_what_they_did(network, inputs, tmp_path):
+    with tarfile.open(SECOND / "specimen.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    planes = list(torch.arange(inputs * 128.0).sin().view(inputs, 1, 2, 8, 8))
+    more = (torch.ones(1, 2), 1) if network is SpecimenPrior else ()
+    found = network.load(tmp_path / f"{network.name}.safetensors")(planes, *more)
+    np.testing.assert_allclose(found.detach(), np.load(tmp_path / f"{network.name}.npy"), atol=1e-5)
 
 
 def test_training_goes_on_from_a_checkpoint(tmp_path, monkeypatch):
-    shutil.copy(RELEASED / "training.checkpoint", tmp_path)
+    shutil.copy(FIRST / "training.checkpoint", tmp_path)
     draw, batches = loop._draw_batch, []
     monkeypatch.setattr(loop, "_draw_batch", lambda *parts: batches.append(1) or draw(*parts))
     train([torch.tensor(samples.coins()[::4, ::4] / 255)], tmp_path / "training", steps=4, stages=1)
     assert len(batches) == 2
-    resumed, unbroken = map(
-        ddir.TNRD.load, (tmp_path / "training", RELEASED / "weights.safetensors")
-    )
+    resumed, unbroken = map(ddir.TNRD.load, (tmp_path / "training", FIRST / "weights.safetensors"))
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), atol=1e-4, rtol=0)
 
 
 @pytest.fixture
-def stopped_run(tmp_path, monkeypatch):
-    """One file and one scan are done, and two pages of a stack of five."""
+def stopped_run(release, tmp_path, monkeypatch):
+    """Done are a file, two pages of a stack of five, and a scan, or two tiles of a volume."""
     monkeypatch.chdir(tmp_path)
-    with tarfile.open(RELEASED / "stopped_run.tar.gz") as archive:
+    with tarfile.open(release / "stopped_run.tar.gz") as archive:
         archive.extractall(filter="data")
     for report in tmp_path.glob("*/ddir-report.jsonl"):
         record = json.loads(report.read_text())
@@ -87,6 +108,7 @@ def stopped_run(tmp_path, monkeypatch):
         os.utime(report.with_name(record["output"]), ns=(modified, modified))
 
 
+@pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda release: release.name)
 @pytest.mark.usefixtures("stopped_run")
 def test_a_stopped_run_resumes_from_its_report_and_its_pages(capsys):
     report = Path("out/ddir-report.jsonl")
@@ -100,6 +122,17 @@ def test_a_stopped_run_resumes_from_its_report_and_its_pages(capsys):
     np.testing.assert_array_equal(tifffile.imread("out/stack.tif")[:2], pages)
 
 
+@pytest.mark.parametrize("release", [SECOND])
+@pytest.mark.usefixtures("stopped_run")
+def test_a_stopped_volume_resumes_from_its_tiles(capsys):
+    first = np.load(min(Path("tiles").glob(".*/*/*.npz")))["plane0"][:, :20, 0]
+    command = "deblur volume.npy -o tiles/ --sigma 1,1,1 --memory-gb 0.0026"
+    assert main(command.split()) == 0
+    assert "2 of 4 tiles are done" in capsys.readouterr().err
+    np.testing.assert_allclose(np.load("tiles/volume.npy")[0, :, :20], first.clip(0, 255), atol=1)
+
+
+@pytest.mark.parametrize("release", [FIRST])
 @pytest.mark.usefixtures("stopped_run")
 def test_a_finished_scan_is_up_to_date(capsys):
     assert main(["ct", "scan.npy", "-o", "slices/", "--center", "11"]) == 0
@@ -123,7 +156,7 @@ def test_a_sweep_writes_the_same_table(tmp_path):
     write_csv(ddir.sweep(blur, {"camera": CAMERA}, [0.01, 0.001], methods), tmp_path / "sweep.csv")
     now, then = (
         list(csv.DictReader((folder / "sweep.csv").read_text().splitlines()))
-        for folder in (tmp_path, RELEASED)
+        for folder in (tmp_path, FIRST)
     )
     for new, old in zip(now, then, strict=True):
         assert list(new) == list(old)
