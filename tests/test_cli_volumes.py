@@ -12,6 +12,7 @@ from PIL import Image
 from scipy import ndimage, signal
 
 import ddir_torch as ddir
+from ddir_torch.batch.deblur import restorer
 from ddir_torch.batch.memory import BYTES_PER_VALUE
 from ddir_torch.cli import main
 from ddir_torch.preparation.optics import microscope_psf
@@ -112,7 +113,7 @@ def test_a_computed_psf_takes_the_files_voxel_size(capsys):
 
 
 def test_tiles_of_a_volume_show_no_seam_and_resume(monkeypatch, capsys):
-    truth = specimen((10, 112, 112))  # its tiles are as wide as the region that the prior sees
+    truth = specimen((10, 72, 72))
     np.save("a.npy", data := recorded(truth, 1).astype(np.float32))
     assert deblur("a.npy -o whole.npy --sigma 1,1,1") == 0
 
@@ -126,15 +127,38 @@ def test_tiles_of_a_volume_show_no_seam_and_resume(monkeypatch, capsys):
         return reconstruct(*arguments, **options)
 
     monkeypatch.setattr(ddir, "reconstruct", stopped_once)
-    command = f"a.npy -o tiled.npy --sigma 1,1,1 {room_for(18 * 74 * 74)}"
+    command = f"a.npy -o tiled.npy --sigma 1,1,1 {room_for(18 * 54 * 54)}"
     assert (deblur(command), os.path.exists("tiled.npy")) == (130, False)
     assert deblur(command) == 0
     assert "2 of 4 tiles are done" in capsys.readouterr().err
     assert (len(solves), record_of("tiled.npy")["tiles"]) == (5, 4)
     whole, tiled = np.load("whole.npy"), np.load("tiled.npy")
     assert gain(truth, data, tiled) > gain(truth, data, whole) - 0.2
-    for seam in (np.s_[:, 52:60], np.s_[:, :, 52:60]):  # one row holds too few spots to judge
-        assert gain(truth[seam], whole[seam], tiled[seam]) > -0.5
+    for axes in ((0, 1), (0, 2)):
+        errors = [((x - 100 - truth) ** 2).mean(axes) for x in (whole, tiled)]
+        assert (errors[1] / errors[0]).max() < 1.4
+
+
+def whole_and_tiled(data, blur, room):
+    """The two results, and their records."""
+    np.save("a.npy", data)
+    assert deblur(f"a.npy -o whole.npy {blur}") == 0
+    assert deblur(f"a.npy -o tiled.npy {blur} {room_for(room)}") == 0
+    assert record_of("tiled.npy")["tiles"] > 1
+    return np.load("whole.npy"), np.load("tiled.npy"), *map(record_of, ("whole.npy", "tiled.npy"))
+
+
+@pytest.mark.parametrize("seen", ["whole", "in blocks"])
+def test_tiles_keep_a_dim_third_at_its_one_photon(seen, monkeypatch):
+    truth = specimen((24, 96, 96) if seen == "whole" else (8, 96, 96)) + 30
+    truth[:, :, :32] = 1
+    if seen == "in blocks":
+        monkeypatch.setattr(restorer, "_VALUES_CALIBRATED_WHOLE", 0)
+    data = recorded(truth, 1).astype(np.float32)
+    whole, tiled, _, record = whole_and_tiled(data, "--sigma 1,1,1", (len(data) + 8) * 53 * 53)
+    assert record["tiles"] == 9
+    assert [x[:, :, :26].mean() for x in (whole, tiled)] == pytest.approx([101, 101], abs=0.2)
+    assert gain(truth, data, tiled) > gain(truth, data, whole) - 0.5
 
 
 def test_a_volume_that_the_device_cannot_hold_is_cut_further(monkeypatch):
@@ -189,6 +213,16 @@ def test_tiles_count_each_nan_once_even_where_a_tile_has_nothing_else():
     assert deblur(f"a.npy -o b.npy --sigma 1 {room_for(60 * 130)}") == 0
     assert record_of("b.npy")["faults"] == {"NaN pixels": np.isnan(data).sum()}
     assert np.isfinite(np.load("b.npy")).all()
+
+
+def test_tiles_fill_a_wide_gap_and_count_faults_as_the_whole_does():
+    data = recorded(specimen((60, 400)), 1.5).astype(np.float32)
+    data[:, :150], data[5::20, 170::63] = np.nan, 60000
+    whole, tiled, *records = whole_and_tiled(data, "--sigma 1.5", 60 * 130)
+    for record in records:
+        assert record["faults"] == {"NaN pixels": np.isnan(data).sum(), "hot pixels": 12}
+    assert records[1]["delta"] == pytest.approx(records[0]["delta"], rel=0.05)
+    assert np.abs(tiled - whole)[:, :130].max() < records[0]["noise_std"]
 
 
 @pytest.mark.parametrize(

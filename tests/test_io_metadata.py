@@ -11,7 +11,6 @@ import tifffile
 from image_files import copy, lost, random_pixels, read
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 from PIL.ExifTags import GPS, IFD, Base
-from scipy.fft import dctn
 
 from ddir_torch.io import FileWarning, images, tone
 from ddir_torch.io.header import Header, VoxelSize
@@ -213,15 +212,3 @@ def test_tone_curve_from_png_chunks(tmp_path, kind, body, light):
 def test_tone_curves_are_undone_exactly_and_clip_nothing(curve):
     levels = np.arange(-20, 300, dtype=np.float32) / 255
     np.testing.assert_allclose(curve.from_linear(curve.to_linear(levels)), levels, atol=1e-6)
-
-
-def test_quantisation_is_the_step_of_the_decoded_coefficients(tmp_path):
-    table = 12 + np.arange(64).reshape(8, 8) // 2
-    pixels = Image.fromarray(64 + random_pixels((8, 16)) // 2)
-    turned = exif_of({Base.Orientation: 6})
-    pixels.save(tmp_path / "a.jpg", qtables=[table.ravel().tolist()], exif=turned)
-    header, pages = read(tmp_path / "a.jpg")
-    steps = dctn(pages[0, :8, :, 0] - 128.0, norm="ortho") / header.quantisation.tables[0]
-    assert np.abs(steps - steps.round()).max() < 0.1 < np.abs(steps).mean()
-    picture().save(tmp_path / "a.jpg", subsampling="4:2:2")
-    assert read(tmp_path / "a.jpg")[0].quantisation.subsampling == ((1, 1), (1, 2), (1, 2))

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
-from ddir_torch.batch.deblur.saved_psf import SAVED_PSF_SUFFIXES
 from ddir_torch.batch.results.report import read_report
 from ddir_torch.io.images import FORMAT_OF_SUFFIX, unpacked_name
+from ddir_torch.io.saved_psf import SAVED_PSF_SUFFIXES
 
 PLOT_SUFFIX = ".ddir-plot.png"
 _PSF_SUFFIX = ".ddir-psf.tif"

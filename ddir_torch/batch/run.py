@@ -13,7 +13,6 @@ import torch
 import ddir_torch as ddir
 from ddir_torch.batch.ct.settings import Tomography
 from ddir_torch.batch.deblur.blurs import grid_of
-from ddir_torch.batch.deblur.given_psf import UnusablePsfError
 from ddir_torch.batch.deblur.settings import Deblurring
 from ddir_torch.batch.deblur.task import DeblurringTask
 from ddir_torch.batch.discovery import Job, Plan, make_plan
@@ -28,6 +27,7 @@ from ddir_torch.batch.settings import Location, SolverOptions, describe
 from ddir_torch.batch.sharing import Sharing
 from ddir_torch.batch.task import Solver, Task
 from ddir_torch.io import MAX_PIXELS, images
+from ddir_torch.preparation.given_psf import UnusablePsfError
 
 
 def reconstruct_files(

@@ -1,6 +1,5 @@
 """What the pipeline needs from deblurring or tomography, and the solving they share."""
 
-import math
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -95,80 +94,29 @@ class Solver:
         """It takes any scale and weights photon noise; the others expect a 0–1 scale."""
         return isinstance(self.options.method, ddir.PreconditionedDDIR | None)
 
-    def tensor(self, arrays: Sequence[np.ndarray], unit: float = 1.0) -> torch.Tensor:
-        """(H, W, C) arrays as one float32 batch on the device."""
-        batch = np.empty((len(arrays), arrays[0].shape[2], *arrays[0].shape[:2]), np.float32)
-        for target, array in zip(batch, arrays, strict=True):
-            np.divide(np.moveaxis(array, -1, 0), np.float64(unit), out=target)
-        return torch.from_numpy(batch).to(self.device)
-
-    def __call__(self, operator: Any, data: torch.Tensor, **arguments: Any) -> list[Solution]:
-        """As `solve`, with pixels that are (..., C), float32, and in `image_unit`s."""
+    def __call__(
+        self, operator: Any, data: torch.Tensor, image_unit: float, data_unit: float, **more: Any
+    ) -> list[Solution]:
+        """Solve a batch. The pixels are (..., C), float32, and in `image_unit`s."""
+        start, units = time.perf_counter(), [data_unit] * len(data)
+        result = self.reconstruct(operator, data, image_unit, units, **more)
         return [
-            Solution(solved.on_host(), solved.record, solved.residuals)
-            for solved in self.solve(operator, data, **arguments)
+            Solution(s.on_host(), s.record, s.residuals) for s in solved_from(result, units, start)
         ]
-
-    def solve(
-        self,
-        operator: Any,
-        data: torch.Tensor,
-        *,
-        image_unit: float,
-        data_unit: float | Sequence[float],
-        counted: Window = (),
-        **arguments: Any,
-    ) -> list[Solved]:
-        """Solve a batch. Faults are counted within `counted`, which indexes the pixels."""
-        start = time.perf_counter()
-        result = self.reconstruct(operator, data, image_unit, data_unit, **arguments)
-        numbers = {
-            name: getattr(result, name).tolist()
-            for name in ("status", "converged", "iterations", "noise_std", "delta", "residual_norm")
-        }
-        faults = {
-            name: _window(mask, counted).flatten(1).count_nonzero(1).tolist()
-            for name, mask in result.faults.items()
-        }
-        doubts = {cause: at.tolist() for cause, at in result.doubts.items()}
-        seconds = (time.perf_counter() - start) / len(data)
-        solved = []
-        for index, unit in enumerate(np.broadcast_to(data_unit, len(data)).tolist()):
-            record = {name: values[index] for name, values in numbers.items()}
-            status, residuals = ddir.Status(record["status"]), None
-            if status == ddir.Status.NOT_FINITE:
-                raise ValueError(f"the result is {status.description}; {status.remedy}")
-            if result.history is not None and record["delta"] > 0:
-                norms = result.history.residual_norm[index, : record["iterations"] + 1]
-                residuals = norms.cpu().numpy() / record["delta"]
-            record |= {
-                name: record[name] * unit for name in ("noise_std", "delta", "residual_norm")
-            }
-            record |= {
-                "status": status.name.lower(),
-                "faults": {name: counts[index] for name, counts in faults.items() if counts[index]},
-                "doubts": [cause for cause, at in doubts.items() if at[index]],
-                "masked": 0,
-                "tiles": 1,
-                "seconds": seconds,
-            }
-            psf = None if result.psf is None else result.psf[index].cpu().numpy()
-            solved.append(Solved(result.image[index], record, residuals, psf))
-        return solved
 
     def reconstruct(
         self,
         operator: Any,
         data: torch.Tensor,
         image_unit: float,
-        data_unit: float | Sequence[float],
+        data_units: Sequence[float],
         **arguments: Any,
     ) -> ddir.Result:
         """`ddir.reconstruct` with the run's options, and with `arguments` over them."""
         options = self.options
         low, high = (None if b is None else b / image_unit for b in options.bounds or (None, None))
         if options.noise_std is not None:
-            arguments["noise_std"] = np.divide(options.noise_std, data_unit).tolist()
+            arguments["noise_std"] = np.divide(options.noise_std, data_units).tolist()
         of_run: dict[str, Any] = {
             "method": options.method,
             "denoiser": options.denoiser,
@@ -179,17 +127,44 @@ class Solver:
         return ddir.reconstruct(operator, data, **of_run | arguments)
 
 
+def solved_from(
+    result: ddir.Result, data_units: Sequence[float], start: float, counted: Window = ()
+) -> list[Solved]:
+    """Each problem's part of a result, timed from `start`. Faults are counted in `counted`."""
+    numbers = {
+        name: getattr(result, name).tolist()
+        for name in ("status", "converged", "iterations", "noise_std", "delta", "residual_norm")
+    }
+    faults = {
+        name: _window(mask, counted).flatten(1).count_nonzero(1).tolist()
+        for name, mask in result.faults.items()
+    }
+    doubts = {cause: at.tolist() for cause, at in result.doubts.items()}
+    seconds = (time.perf_counter() - start) / len(data_units)
+    solved = []
+    for index, unit in enumerate(data_units):
+        record = {name: values[index] for name, values in numbers.items()}
+        status, residuals = ddir.Status(record["status"]), None
+        if status == ddir.Status.NOT_FINITE:
+            raise ValueError(f"the result is {status.description}; {status.remedy}")
+        if result.history is not None and record["delta"] > 0:
+            norms = result.history.residual_norm[index, : record["iterations"] + 1]
+            residuals = norms.cpu().numpy() / record["delta"]
+        record |= {name: record[name] * unit for name in ("noise_std", "delta", "residual_norm")}
+        record |= {
+            "status": status.name.lower(),
+            "faults": {name: counts[index] for name, counts in faults.items() if counts[index]},
+            "doubts": [cause for cause, at in doubts.items() if at[index]],
+            "masked": 0,
+            "tiles": 1,
+            "seconds": seconds,
+        }
+        psf = None if result.psf is None else result.psf[index].cpu().numpy()
+        solved.append(Solved(result.image[index], record, residuals, psf))
+    return solved
+
+
 def _window(mask: torch.Tensor, window: Window) -> torch.Tensor:
     """A mask's axis of length 1 stands for all of that axis."""
     lengths = mask.shape[2:]
     return mask[:, :, *(s if n > 1 else slice(None) for s, n in zip(window, lengths, strict=False))]
-
-
-def nearest_power_of_two(value: float, exponent_step: int = 1) -> float:
-    """Units come in few sizes, so that similar pages share one, and with it a batch."""
-    return 2.0 ** (exponent_step * round(math.log2(value) / exponent_step)) if value > 0 else 1.0
-
-
-def float32_unit(peak: float) -> float:
-    """1, unless the values are so large or small that their squares would leave float32."""
-    return 1.0 if 2**-20 < peak < 2**20 else nearest_power_of_two(peak, 8)

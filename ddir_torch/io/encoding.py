@@ -37,14 +37,19 @@ class Encoding:
             return [f"deblurred its values as they are, though {tone.evidence} says {tone.name}"]
         return []
 
-    def light(self, pixels: np.ndarray, unit: float) -> np.ndarray:
-        """The colours of (..., samples) pixels, as (colours, ...) in float32 `unit`s."""
+    def light(self, pixels: np.ndarray, unit: float, dtype: type = np.float32) -> np.ndarray:
+        """The colours of (..., samples) pixels, as (colours, ...) in `unit`s."""
         colours = np.moveaxis(pixels[..., : self.header.colours], -1, 0)
-        light = np.empty(colours.shape, np.float32)
+        light: np.ndarray = np.empty(colours.shape, dtype)
         if self.tone and colours.dtype in (np.uint8, np.uint16):
-            table = (self._light_of_levels / unit).astype(np.float32)
+            table = (self._light_of_levels / unit).astype(dtype)
             return np.take(table, colours, out=light, mode="clip")
-        return np.divide(self.to_linear(colours), np.float64(unit), out=light)
+        with np.errstate(over="ignore"):
+            np.divide(self.to_linear(colours), np.float64(unit), out=light)
+        if colours.dtype.kind == "f" and (is_huge := np.isinf(light)).any():  # a fill value, maybe
+            is_huge &= np.isfinite(colours)
+            light[is_huge] = np.sign(light[is_huge]) * np.finfo(np.float32).max
+        return light
 
     def values(self, light: np.ndarray, unit: float) -> np.ndarray:
         """(..., colours) light as the file's values, not yet rounded."""

@@ -11,7 +11,7 @@ from PIL.ExifTags import IFD, Base
 
 from ddir_torch.io import directories, tone
 from ddir_torch.io.directories import SHORT, Directory, Entry
-from ddir_torch.io.header import Header, Quantisation
+from ddir_torch.io.header import Header
 
 ORIENTATION = 274
 PREFIX = b"Exif\0\0"
@@ -67,16 +67,7 @@ def upright_header(header: Header) -> Header:
         return header
     dpi = (header.dpi[1], header.dpi[0]) if header.dpi else None
     voxel = header.voxel_size._replace(y=header.voxel_size.x, x=header.voxel_size.y)
-    if steps := header.quantisation:
-        steps = Quantisation(steps.tables.mT, tuple((x, y) for y, x in steps.subsampling))
-    return replace(
-        header,
-        height=header.width,
-        width=header.height,
-        dpi=dpi,
-        voxel_size=voxel,
-        quantisation=steps,
-    )
+    return replace(header, height=header.width, width=header.height, dpi=dpi, voxel_size=voxel)
 
 
 def upright_pixels(pixels: np.ndarray, turn: int) -> np.ndarray:

@@ -46,16 +46,6 @@ class Metadata(StrEnum):
     XMP = "the XMP"
 
 
-@dataclass(frozen=True, eq=False)
-class Quantisation:
-    """What a JPEG's compression rounded away, for each component: Y, or Y, Cb and Cr."""
-
-    # (components, 8, 8): the step of each orthonormal DCT coefficient, in 8-bit levels, by
-    # vertical and horizontal frequency.
-    tables: np.ndarray
-    subsampling: tuple[tuple[int, int], ...]  # the rows and columns of pixels that a sample covers
-
-
 @dataclass(frozen=True)
 class Header:
     """A stack of equal pages, each an array of shape (height, width, samples)."""
@@ -76,7 +66,6 @@ class Header:
     voxel_size: VoxelSize = field(default_factory=VoxelSize)
     optics: Optics = field(default_factory=Optics)
     tone: ToneCurve | None = None  # None: linear, untagged or scientific
-    quantisation: Quantisation | None = None
     icc_profile: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None

@@ -14,7 +14,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from ddir_torch.io import exif
 from ddir_torch.io.directories import RATIONAL, SHORT, Directory, Entry
-from ddir_torch.io.header import Header, Metadata, Quantisation, VoxelSize
+from ddir_torch.io.header import Header, Metadata, VoxelSize
 
 _MODELS: dict[str, Any] = {"L": "grey", "RGB": "rgb", "CMYK": "cmyk"}
 _MODES = {("grey", 1): "L", ("rgb", 3): "RGB", ("cmyk", 4): "CMYK"}
@@ -45,7 +45,6 @@ def read_header(path: Path) -> Header:
             icc_profile=image.info.get("icc_profile"),
             exif=image.info.get("exif"),
             xmp=image.info.get("xmp"),
-            quantisation=_quantisation(image),
             native={"jpeg": [(marker, body) for marker, _, body in copied]},
             native_contents=tuple(dict.fromkeys(words for _, words, _ in copied)),
             unread=tuple(dict.fromkeys(unread)),
@@ -125,12 +124,3 @@ def _segment_name(kind: str, body: bytes) -> str:
         return "its further pictures, such as a preview or a gain map"
     label = re.match(rb"[!-~]{2,40}", body)
     return f"the JPEG segment {kind}" + (f" ({label[0].decode()})" if label else "")
-
-
-def _quantisation(image: JpegImageFile) -> Quantisation | None:
-    _, across, down, numbers = zip(*image.layer, strict=True)
-    if not set(numbers) <= set(image.quantization):  # lossless, or tables after the first scan
-        return None
-    tables = np.array([image.quantization[number] for number in numbers], float)
-    subsampling = ((max(down) // y, max(across) // x) for y, x in zip(down, across, strict=True))
-    return Quantisation(tables.reshape(-1, 8, 8), tuple(subsampling))

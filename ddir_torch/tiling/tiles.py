@@ -119,6 +119,19 @@ def share_of(tile: Tile) -> np.ndarray:
     return functools.reduce(np.multiply.outer, (span.share for span in tile))
 
 
+def place_of(tile: Tile, outer: Tile | None) -> tuple[Window, Window]:
+    """Where a tile, perhaps of an `outer` one, lies, and its part that no other tile counts."""
+    if outer is None:
+        return window_of(tile), tuple(span.own for span in tile)
+    window, own = [], []
+    for span, around in zip(tile, outer, strict=True):
+        start = span.pixels.start
+        window.append(slice(around.pixels.start + start, around.pixels.start + span.pixels.stop))
+        low = max(span.own.start, around.own.start - start)
+        own.append(slice(low, max(low, min(span.own.stop, around.own.stop - start))))
+    return tuple(window), tuple(own)
+
+
 def _spans(length: int, count: int, overlap: int) -> list[Span]:
     """Equal spans whose shares sum to 1 everywhere.
 

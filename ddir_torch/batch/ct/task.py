@@ -20,16 +20,10 @@ from ddir_torch.batch.results.layouts import Volumes
 from ddir_torch.batch.results.ledger import input_stamp
 from ddir_torch.batch.results.report import DIRECT, Record
 from ddir_torch.batch.settings import describe
-from ddir_torch.batch.task import (
-    Problem,
-    Solution,
-    Solver,
-    Source,
-    float32_unit,
-    nearest_power_of_two,
-)
+from ddir_torch.batch.task import Problem, Solution, Solver, Source
 from ddir_torch.io import images, scans
 from ddir_torch.io.header import Header, VoxelSize
+from ddir_torch.preparation.scale import float32_unit, nearest_power_of_two
 from ddir_torch.preparation.sinograms import Sinogram
 from ddir_torch.tiling.tiles import Tiling
 

@@ -2,26 +2,32 @@
 
 import functools
 import itertools
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from ddir_torch.batch.deblur.scene import Piece, Scene, tiling_for
-from ddir_torch.batch.deblur.scene_solver import SceneSolver
+import ddir_torch as ddir
+from ddir_torch.batch.deblur.scene import Piece, Scene
 from ddir_torch.batch.deblur.settings import Deblurring
-from ddir_torch.batch.deblur.tile_solver import TileSolver
 from ddir_torch.batch.memory import Budget
 from ddir_torch.batch.results.report import Record, combine_tiles
-from ddir_torch.batch.task import Deferred, Solution, Solved, Solver
+from ddir_torch.batch.task import Deferred, Solution, Solved, Solver, solved_from
 from ddir_torch.batch.transfer import to_device
-from ddir_torch.tiling.tiles import Tile, Tiling, Window, window_of
+from ddir_torch.estimation.default import default_fidelity
+from ddir_torch.tiling.overlaps import pixels_solved, tiling_for
+from ddir_torch.tiling.tile_solver import GAPS, TileSolver
+from ddir_torch.tiling.tiles import Tiling, Window, place_of, window_of
 
 Advance = Callable[[float], None]
 
 _PIXELS_IN_THE_CACHE = 2**17
+_VALUES_CALIBRATED_WHOLE = 2**20
 
 
 class Restorer:
@@ -32,9 +38,10 @@ class Restorer:
     def solve(self, pieces: list[Piece], advance: Advance) -> list[Deferred]:
         if pieces[0].tile or pieces[0].values > self._most_values(pieces[0]):
             return [self._in_tiles(p, lambda part: advance(part / len(pieces))) for p in pieces]
-        solver = SceneSolver(self._asked, self._solver, [piece.scene for piece in pieces])
+        scenes, start = [piece.scene for piece in pieces], time.perf_counter()
         light = torch.stack([self._light(piece).to(self._solver.device) for piece in pieces])
-        batch = solver.solve(solver.blur(self._asked.boundary), light)
+        result = self._reconstruct(scenes, self._blur(scenes), light)
+        batch = solved_from(result, [scene.data_unit for scene in scenes], start)
         return [functools.partial(self._whole, *pair) for pair in zip(pieces, batch, strict=True)]
 
     def can_split(self, piece: Piece) -> bool:
@@ -53,8 +60,37 @@ class Restorer:
     def _light(self, piece: Piece, window: Window = ()) -> torch.Tensor:
         if piece.light is not None:
             return piece.light[:, *window]
-        light = piece.scene.encoding.light(piece.data[window], piece.scene.unit)
-        return to_device(light, self._solver.device)
+        return to_device(piece.scene.light(piece.data[window]), self._solver.device)
+
+    def _blur(self, scenes: list[Scene]) -> ddir.Blur:
+        scene, psfs = scenes[0], [np.asarray(scene.psf) for scene in scenes]
+        psf = psfs[0] if scene.blur.channel_axis is None else np.stack(psfs)
+        psf = psf.reshape(psf.shape[-len(scene.shape) :]) if len(psf) == 1 else psf
+        if scene.precision is np.float64:  # the rounding of its sum would move a huge offset
+            psf = psf / psf.sum(tuple(range(-len(scene.shape), 0)), float, keepdims=True)
+        z, y, x = scene.blur.voxel_size
+        voxel_size = (z, y, x) if scene.is_volume and z and y and x else None
+        blur = ddir.Blur(torch.from_numpy(psf), self._asked.boundary, len(scene.shape), voxel_size)
+        return blur.to(self._solver.device)
+
+    def _reconstruct(
+        self, scenes: list[Scene], blur: ddir.Blur, light: torch.Tensor, **given: Any
+    ) -> ddir.Result:
+        """With the camera and the bounds in the unit of the light, and NaN taken for missing."""
+        encoding, unit, options = scenes[0].encoding, scenes[0].unit, self._solver.options
+        camera: dict[str, Any] = {name: value / unit for name, value in self._asked.camera.items()}
+        if camera:
+            given.setdefault("fidelity", default_fidelity(noise=ddir.PoissonGaussian(**camera)))
+        if options.bounds:
+            linear = (b if b is None else encoding.to_linear(np.array(b)) for b in options.bounds)
+            given["bounds"] = tuple(b if b is None else float(b) / unit for b in linear)
+        solve = functools.partial(
+            self._solver.reconstruct, blur, light, unit, [s.data_unit for s in scenes], **given
+        )
+        if not (gaps := ~light.isfinite()).any():
+            return solve()
+        result = solve(weights=~gaps * given.get("weights", 1.0))
+        return replace(result, faults=result.faults | {GAPS: gaps})
 
     def _whole(self, piece: Piece, solved: Solved) -> Solution:
         pixels = _blank(piece)
@@ -74,7 +110,9 @@ class Restorer:
                 light = coming.result()
                 if number + 1 < len(tiles):
                     coming = helper.submit(self._light, piece, window_of(tiles[number + 1]))
-                solved = solve(light.to(self._solver.device), *_place(tile, piece.tile))
+                (window, own), start = place_of(tile, piece.tile), time.perf_counter()
+                result = solve(light[None].to(self._solver.device), window)
+                [solved] = solved_from(result, [scene.data_unit], start, own)
                 waiting.append(solved)
                 records.append(solved.record)
                 if number == len(tiles) // 2:
@@ -88,12 +126,21 @@ class Restorer:
         return functools.partial(self._solution, scene, pixels, record, middle)
 
     def _tile_solver(self, piece: Piece, tiling: Tiling) -> TileSolver:
-        if self._calibrated and self._calibrated[0] is piece.scene:
+        scene, method = piece.scene, self._solver.options.method or ddir.PreconditionedDDIR()
+        if self._calibrated and self._calibrated[0] is scene:
             return self._calibrated[1]
+        # A small volume is calibrated whole, unless the device has run out of memory.
+        size = pixels_solved(scene.psf, scene.shape) * scene.encoding.header.colours
+        is_small = len(tiling) == 1 and size <= _VALUES_CALIBRATED_WHOLE
         solver = TileSolver(
-            SceneSolver(self._asked, self._solver, [piece.scene]), tiling.tile_shape
+            functools.partial(self._reconstruct, [scene]),
+            method if self._solver.is_default_method else None,
+            self._blur([scene]),
+            lambda window: scene.light(scene.read(window)),
+            scene.shape,
+            scene.shape if is_small else tiling.tile_shape,
         )
-        self._calibrated = (piece.scene, solver) if piece.tile else None
+        self._calibrated = (scene, solver) if piece.tile else None
         return solver
 
     def _solution(
@@ -101,19 +148,6 @@ class Restorer:
     ) -> Solution:
         psf = scene.psf if shown.psf is None else shown.psf
         return Solution(pixels, record, shown.residuals, psf, scene.blur.voxel_size)
-
-
-def _place(tile: Tile, outer: Tile | None) -> tuple[Window, Window]:
-    """Where a tile of a piece lies in the scene, and its part that no other tile counts."""
-    if outer is None:
-        return window_of(tile), tuple(span.own for span in tile)
-    window, own = [], []
-    for span, around in zip(tile, outer, strict=True):
-        start = span.pixels.start
-        window.append(slice(around.pixels.start + start, around.pixels.start + span.pixels.stop))
-        low = max(span.own.start, around.own.start - start)
-        own.append(slice(low, max(low, min(span.own.stop, around.own.stop - start))))
-    return tuple(window), tuple(own)
 
 
 def _blank(piece: Piece) -> np.ndarray:

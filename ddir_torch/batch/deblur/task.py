@@ -8,32 +8,26 @@ from pathlib import Path
 
 import numpy as np
 
-from ddir_torch.batch.deblur.blurs import Blurs, FileBlur
+from ddir_torch.batch.deblur.blurs import Blurs
 from ddir_torch.batch.deblur.restorer import Restorer
-from ddir_torch.batch.deblur.scene import (
-    Piece,
-    Scene,
-    pixels_solved,
-    read_tiles,
-    read_volume,
-    tiling_for,
-)
+from ddir_torch.batch.deblur.scene import Piece, Scene, read_tiles, read_volume
 from ddir_torch.batch.deblur.settings import Deblurring
 from ddir_torch.batch.deblur.unknown_blur import BlindRestorer
 from ddir_torch.batch.memory import Budget
 from ddir_torch.batch.results.layouts import Volumes
 from ddir_torch.batch.settings import describe
-from ddir_torch.batch.task import (
-    Deferred,
-    Problem,
-    Solver,
-    Source,
-    float32_unit,
-    nearest_power_of_two,
-)
+from ddir_torch.batch.task import Deferred, Problem, Solver, Source
 from ddir_torch.batch.transfer import to_device
 from ddir_torch.io import images
 from ddir_torch.io.encoding import Encoding
+from ddir_torch.preparation.file_blur import FileBlur
+from ddir_torch.preparation.scale import (
+    float32_unit,
+    nearest_power_of_two,
+    peak_of,
+    step_beyond_float32,
+)
+from ddir_torch.tiling.overlaps import pixels_solved, tiling_for
 from ddir_torch.tiling.tiles import Tile, Window
 
 _ROUNDING_NOISE = 12**-0.5
@@ -138,16 +132,18 @@ class DeblurringTask:
         """`typical` pixels, or all of them, give the scene's scale."""
         header = encoding.header
         colours = typical[..., : header.colours]
-        peak = max(abs(float(colours.min())), abs(float(colours.max())))
-        if not math.isfinite(peak):
-            peak = float(np.abs(colours).max(where=np.isfinite(colours), initial=0))
+        peak = peak_of(colours)
         if encoding.tone and peak > _BRIGHTEST_ENCODED_FLOAT * header.full_scale:
             raise ValueError(
                 f"has values up to {peak:.4g}, but {encoding.tone.name} in floats has white at 1; "
                 "scale it, or give --gamma none"
             )
         unit, psf = self._unit(peak, header.dtype), blur.psf_of(header, page)
-        return Scene(shape, read, encoding, blur, psf, unit, encoding.slope(typical))
+        precision: type = np.float32
+        if self._solver.is_default_method and (step := step_beyond_float32(colours)):
+            precision, unit = np.float64, float32_unit(step)
+        data_unit = unit / encoding.slope(typical)
+        return Scene(shape, read, encoding, blur, psf, precision, unit, data_unit)
 
     def _piece(self, scene: Scene, data: np.ndarray, tile: Tile | None = None) -> Piece:
         header, tone = scene.encoding.header, scene.encoding.tone
@@ -155,12 +151,8 @@ class DeblurringTask:
         has_gaps = data.dtype.kind == "f" and not np.isfinite(data[..., : header.colours]).all()
         light = None
         if tile is None and values <= self._budget.values:
-            light = to_device(scene.encoding.light(data, scene.unit), self._solver.device)
-        tables = header.quantisation and (
-            header.quantisation.tables.tobytes(),
-            header.quantisation.subsampling,
-        )
-        encoded = header.colours, scene.unit, tone and tone.light.tobytes(), tables
+            light = to_device(scene.light(data), self._solver.device)
+        encoded = header.colours, scene.precision, scene.unit, tone and tone.light.tobytes()
         key = data.shape, encoded, scene.blur.key, has_gaps, tile and scene
         return Piece(data, key, values, scene=scene, tile=tile, light=light)
 

@@ -101,12 +101,16 @@ class Volumes:
         for place in itertools.product(*map(range, self.header.stack_shape)):
             others = place[: self.depth_axis] + place[self.depth_axis + 1 :]
             first = int(np.ravel_multi_index(others, self._other_axes)) * len(self.tiling)
-            page = np.zeros(self.header.page_shape)
+            page, total = np.zeros((2, *self.header.page_shape))
             for number, (deep, *across) in enumerate(self.tiling):
                 plane = place[self.depth_axis] - deep.pixels.start
                 if 0 <= plane < len(deep.share) and deep.share[plane]:
                     share = deep.share[plane] * share_of(tuple(across))[..., None]
-                    page[window_of(tuple(across))] += share * spool.plane(first + number, plane)
+                    at = window_of(tuple(across))
+                    total[at] += share
+                    # As a running mean, so that a value on which the tiles agree stays exact.
+                    change = spool.plane(first + number, plane) - page[at]
+                    page[at] += change * (share / np.where(share > 0, total[at], 1))
             yield to_pixels(page, self.header)
 
     @property

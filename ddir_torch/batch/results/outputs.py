@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from ddir_torch.atomic import atomic_write
-from ddir_torch.batch.deblur.saved_psf import save_psf
 from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.display import Display
 from ddir_torch.batch.memory import free_host_memory, is_out_of_memory
@@ -30,6 +29,7 @@ from ddir_torch.batch.results.report import (
 from ddir_torch.batch.results.spool import Spool
 from ddir_torch.batch.task import Solution, Source, Task
 from ddir_torch.io import images, plain
+from ddir_torch.io.saved_psf import save_psf
 
 _OUTCOME_FIELDS = (
     "iterations",

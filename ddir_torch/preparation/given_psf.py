@@ -1,17 +1,13 @@
-"""The kernels of `--sigma` and `--psf`, before any input is seen."""
+"""The kernels of a Gaussian or of a measured PSF, before any input is seen."""
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 
-import ddir_torch as ddir
-from ddir_torch.batch.deblur.settings import Deblurring, numbers
-from ddir_torch.batch.settings import named_errors
 from ddir_torch.io.header import VoxelSize
-from ddir_torch.io.psf import read_psf, read_psf_axes
+from ddir_torch.operators.blur import gaussian_psf
 from ddir_torch.preparation import size_of
 
 _LARGEST_BOX = 5  # a flat volume up to this side is a box filter; a larger one is a wrong file
@@ -51,38 +47,9 @@ class GivenPsf:
 
 def gaussian(sigmas: Sequence[float]) -> GivenPsf:
     if len(sigmas) == 1:
-        return GivenPsf(ddir.gaussian_psf(sigmas[0]).numpy()[None])
-    taps = (ddir.gaussian_psf(sigma).sum(0).numpy() for sigma in sigmas)
+        return GivenPsf(gaussian_psf(sigmas[0]).numpy()[None])
+    taps = (gaussian_psf(sigma).sum(0).numpy() for sigma in sigmas)
     return GivenPsf(functools.reduce(np.multiply.outer, taps)[None])
-
-
-def measured(asked: Deblurring, max_pixels: int) -> GivenPsf:
-    """The prepared kernels of one file or array, or of a file for each channel."""
-    parts = []
-    for path in asked.psf_files:
-        with named_errors(f"the PSF {path}"):
-            values, notes = read_psf(path, asked.psf_name, max_pixels)
-            axes, voxel_size = read_psf_axes(path, values.ndim)
-        parts.append(_of_array(values, axes, voxel_size, notes, f"the PSF {path}"))
-    if not parts:
-        values = np.asarray(asked.psf.detach().cpu() if torch.is_tensor(asked.psf) else asked.psf)
-        parts.append(_of_array(values, "YX".rjust(values.ndim, "Q"), VoxelSize(), [], "the PSF"))
-    first = parts[0]
-    voxel_size = voxel_size_of(asked.psf_voxel_size, first.voxel_size)
-    if len(parts) == 1:
-        notes = [f"PSF: {note}" for note in first.notes]
-        return GivenPsf(first.kernels, voxel_size, notes, first.stored_shape, first.unnamed_planes)
-    grids = {
-        (part.kernels.ndim, voxel_size_of(asked.psf_voxel_size, part.voxel_size)) for part in parts
-    }
-    if len(grids) > 1:
-        raise ValueError(
-            f"the PSFs ({', '.join(map(str, parts))}) differ in their axes or voxel size; "
-            "those of one run must agree"
-        )
-    named = zip(asked.psf_files, parts, strict=True)
-    notes = [f"PSF {path.name}: {note}" for path, part in named for note in part.notes]
-    return GivenPsf(stacked([k for part in parts for k in part.kernels]), voxel_size, notes)
 
 
 def stacked(kernels: Sequence[np.ndarray], shape: Sequence[int] | None = None) -> np.ndarray:
@@ -95,14 +62,7 @@ def stacked(kernels: Sequence[np.ndarray], shape: Sequence[int] | None = None) -
     return np.stack([resized(kernel, shape) for kernel in kernels])
 
 
-def voxel_size_of(nanometres: Sequence[float] | None, stated: VoxelSize) -> VoxelSize:
-    """What the user gave for the last axes, and else what the file states."""
-    given = [side / 1000 for side in numbers(nanometres)]
-    given *= 2 if len(given) == 1 else 1
-    return VoxelSize(*stated[: 3 - len(given)], *given)
-
-
-def _of_array(
+def measured(
     values: np.ndarray, axes: str, voxel_size: VoxelSize, notes: list[str], name: str
 ) -> GivenPsf:
     stored_shape = values.shape
