@@ -1,6 +1,6 @@
 # isort: skip_file
 from .auto.layer import Reconstructor as Reconstructor
-from .auto.reconstruct import reconstruct as reconstruct
+from .auto.reconstruct import estimate_noise as estimate_noise, reconstruct as reconstruct
 from .batch import (
     Deblurring as Deblurring,
     FileReport as FileReport,
@@ -14,9 +14,10 @@ from .denoisers.schedule import Schedule as Schedule
 from .denoisers.tnrd import TNRD as TNRD
 from .denoisers.total_variation import TotalVariation as TotalVariation
 from .estimation.bad_pixels import BadPixels as BadPixels
-from .estimation.gaussian import GaussianNoise as GaussianNoise
-from .estimation.noise import estimate_noise as estimate_noise
-from .estimation.photons import PoissonGaussian as PoissonGaussian
+from .estimation.noise.terms import (
+    GaussianNoise as GaussianNoise,
+    PoissonGaussian as PoissonGaussian,
+)
 from .experiments import sweep as sweep
 from .fidelity.base import DataFidelity as DataFidelity, Estimate as Estimate
 from .fidelity.measurement import Measurement as Measurement

@@ -19,9 +19,8 @@ def check_images(
             "convert it with torch.as_tensor"
         )
     if not (images.is_floating_point() or (allow_complex and images.is_complex())):
-        raise TypeError(
-            f"{name} must be real floating point, not {images.dtype}; convert it with .float()"
-        )
+        remedy = "pass .real and .imag apart" if images.is_complex() else "convert it with .float()"
+        raise TypeError(f"{name} must be real floating point, not {images.dtype}; {remedy}")
     if images.ndim < spatial_ndim or 0 in images.shape[-spatial_ndim - 1 :]:
         axes = axis_names(spatial_ndim)
         raise ValueError(

@@ -14,7 +14,7 @@ import ddir_torch as ddir
 from benchmarks.measured.cameras import best_lucy, disc, gaussian, roughened
 from benchmarks.measured.levin import captures, shifted_psnr
 from ddir_torch import Status
-from ddir_torch.estimation.gaussian import ShadedNoise
+from ddir_torch.estimation.noise.terms import SensorNoise
 from ddir_torch.estimation.psf.periodogram import periodogram
 
 SCENES = {
@@ -85,7 +85,7 @@ def test_compression_and_correlated_noise_are_not_fitted(psf, fault):
 @pytest.mark.parametrize("noise", [0.003, 0.02])
 def test_an_exact_psf_is_not_doubted_and_loses_nothing(psf, noise):
     data = photographed(scene := SCENES["astronaut"], psf, noise)
-    result, plain = restored(data, psf), restored(data, psf, fidelity=ShadedNoise())
+    result, plain = restored(data, psf), restored(data, psf, fidelity=SensorNoise())
     assert result.converged
     assert psnr(result.image, scene) > psnr(plain.image, scene) - 0.1
 

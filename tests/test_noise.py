@@ -6,7 +6,8 @@ from skimage import data as samples
 from skimage import transform
 
 import ddir_torch as ddir
-from ddir_torch.estimation.noise import fit_noise
+from ddir_torch.estimation.noise.terms import SensorNoise
+from ddir_torch.operators.selection import Selection
 
 CAMERA = samples.camera()[::2, ::2] / 255
 PHANTOM = transform.resize(samples.shepp_logan_phantom(), (128, 128))
@@ -16,6 +17,12 @@ PSFS = {
     "defocus": DISC / DISC.sum(),
     "motion": np.eye(9) / 9,
 }
+
+
+def calibrated(blur, data):
+    data = data[None, None]
+    bound = blur.bind(data, Selection.all_of(data))
+    return SensorNoise().calibrate(bound, ddir.Measurement(data), data)[1]
 
 
 def deviation(data, clean):
@@ -84,13 +91,13 @@ def test_each_problem_has_its_own_estimate():
 def test_photon_noise_is_told_from_white_noise():
     blur = ddir.Blur(PSFS["gaussian"])
     clean = blur(torch.tensor(CAMERA))
-    assert fit_noise(blur, clean + 0.02 * torch.randn_like(clean)).is_white
+    assert calibrated(blur, clean + 0.02 * torch.randn_like(clean)).weights is None
     data = torch.poisson(clean * 300) / 300 + 0.005 * torch.randn_like(clean)
-    model = fit_noise(blur, data)
-    weights = model.weights(data)
+    model = calibrated(blur, data)
+    weights = model.weights[0, 0]
     assert weights[clean < 0.2].mean() > 2 * weights[clean > 0.7].mean()
     weighted = deviation(weights.sqrt() * data, weights.sqrt() * clean)
-    assert model.std.item() == pytest.approx(weighted, rel=0.05)
+    assert model.noise_std.item() == pytest.approx(weighted, rel=0.05)
 
 
 def test_saturation_does_not_sway_the_estimate():

@@ -15,7 +15,7 @@ from benchmarks.measured.specimens import GAIN, OFFSET, best_lucy, psnr, record,
 from ddir_torch.denoisers import specimen, specimen_layers
 from ddir_torch.denoisers.default import default_prior
 from ddir_torch.denoisers.volume import VolumePrior
-from ddir_torch.fidelity.photon_transfer import read_transfer
+from ddir_torch.estimation.noise.reading import read_noise
 from ddir_torch.training import specimen_prior
 
 PSF = ddir.gaussian_psf(2.0).numpy()
@@ -36,7 +36,7 @@ def test_the_camera_is_read_from_one_picture(gain, offset, read):
     random = np.random.default_rng(0)
     light = ndimage.gaussian_filter(2e4 * (random.random((256, 256)) < 2e-3), 2)
     data = random.normal(offset + gain * random.poisson(light), read)
-    line = read_transfer(_tensor(data)[None, None], None).line
+    line = read_noise(ddir.Operator(), data := _tensor(data)[None, None], None).line(data)
     assert float(line.gain) == pytest.approx(gain, rel=0.12)
     assert float(line.background) == pytest.approx(offset, abs=0.1 * max(read, 1))
     assert float(line.dark_variance) == pytest.approx(read**2, rel=0.12, abs=0.05)

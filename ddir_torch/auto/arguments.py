@@ -12,10 +12,12 @@ from torch import Tensor
 
 from ..checks import axis_names, broadcasts_to, check_images, check_positive, per_problem
 from ..fidelity.measurement import Measurement
+from ..kernels.vectors import dot, root
 from ..operators.base import Operator
 from ..operators.mask import Mask
 from ..operators.selection import Selection, as_batch, flatten_batch
 from ..solver.problem import Bounds
+from .shapes import as_channels
 
 Level = float | Sequence[float] | Tensor | None
 
@@ -102,6 +104,27 @@ def _working_data(data: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor 
     return data, weights
 
 
+def mask_as_weights(
+    operator: Operator, measurement: Measurement, everything: Selection
+) -> tuple[Operator, Measurement]:
+    """The same problem with weights of 0 for a last `Mask`, so that the rest shows what it is."""
+    rest, mask = operator.without_mask()
+    if mask is None or rest is operator:
+        return operator, measurement
+    data, is_seen = measurement.data, everything.take("mask", mask.to(measurement.data.device)) != 0
+    if not broadcasts_to(is_seen.shape, data.shape):
+        return operator, measurement  # the mask itself names the mistake
+    if is_seen.all():
+        return rest, measurement
+    masked = replace(measurement, data=Mask(is_seen).initial_guess(data)).with_weights(is_seen)
+    if measurement.delta is None:
+        return rest, masked
+    # What was recorded where the mask drops all is pure noise.
+    dropped = (data * ~is_seen).detach()
+    left = (measurement.delta**2 - dot(dropped, measurement.weigh(dropped))).clamp(min=0)
+    return rest, replace(masked, delta=root(left))
+
+
 def first_images(
     operator: Operator, data: Tensor, initial: Tensor | None, everything: Selection
 ) -> Tensor:
@@ -152,8 +175,9 @@ def initial_guess(operator: Operator, data: Tensor) -> Tensor:
         raise
 
 
-def fit_truth(truth: Tensor, framed: Tensor, batch: tuple[int, ...]) -> Tensor:
-    check_images("truth", truth)
+def fit_truth(truth: Tensor, framed: Tensor, batch: tuple[int, ...], is_complex: bool) -> Tensor:
+    check_images("truth", truth, allow_complex=is_complex)
+    truth = as_channels(truth + 0j, framed.ndim - 2) if is_complex else truth
     flat = flatten_batch("truth", truth.to(framed), batch, framed.ndim - 2)
     if flat.shape[1:] != framed.shape[1:]:
         raise ValueError(

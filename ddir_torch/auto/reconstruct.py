@@ -2,27 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..checks import check_count, check_images
-from ..denoisers.foreign import Denoiser, as_prior
+from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
-from ..estimation.gaussian import GaussianNoise
 from ..fidelity.base import DataFidelity, Estimate, Sum
-from ..fidelity.measurement import Measurement
 from ..kernels.precision import full_precision
 from ..kernels.vectors import root
-from ..operators.base import Map, Operator, as_operator
+from ..operators.base import Map
 from ..operators.selection import Selection
+from ..solver.ddir import DDIR
 from ..solver.loop import Loop, Observer
 from ..solver.method import Method
 from ..solver.observers import HistoryRecorder, progress_bar, reporting_to
 from ..solver.preconditioned import PreconditionedDDIR
-from ..solver.problem import Bounds, Problem
-from ..solver.result import Result, Status
+from ..solver.problem import Bounds
+from ..solver.result import Choice, Result, Status
 from . import arguments
+from .plan import Given, plan, run
+from .shapes import as_complex, in_solver_shapes
 
 
 def reconstruct(
@@ -44,12 +46,14 @@ def reconstruct(
     callback: Callable[[int, Tensor], object] | None = None,
     progress: bool = False,
     differentiable: bool = False,
+    ndim: int | None = None,
 ) -> Result:
     """Recover images u from data = G(u) + noise. Each problem stops by itself.
 
     The last three axes (C, H, W) are one problem and all before them are the batch; (H, W) is one
     grey image. For an operator of volumes, a problem is (C, D, H, W). The result has the data's
-    device, floating dtype and rank.
+    device, floating dtype and rank. Given `initial`, the images have its shape and may be complex,
+    and the data may have any shape after the batch.
 
     Args:
         operator: G, as an `Operator`, a deepinv `Physics` or any differentiable callable.
@@ -60,7 +64,8 @@ def reconstruct(
         denoiser: a `Prior`, or called as `denoiser(x)` or `denoiser(x, sigma)`; by default the
             method's own.
         method: `PreconditionedDDIR()` by default, or `DDIR`, `ExactDataDDIR`, `PnP` or your own.
-        initial: where to start; by default the operator's `initial_guess`.
+        initial: where to start; by default the operator's `initial_guess`. The default method
+            takes it only if it fits the data better than its own start.
         bounds: (low, high) for the pixels, such as `(0, None)`.
         max_iterations: 60 for the default method, and 1000 for the others.
         iterations: make exactly this many updates, with no early stop.
@@ -69,19 +74,13 @@ def reconstruct(
         callback: called as `callback(k, images)` after update k.
         progress: show a progress bar on standard error.
         differentiable: let gradients flow to the data, the operator and the denoiser.
+        ndim: 3 says that a plain function takes volumes (N, C, D, H, W).
     """
     arguments.checked_order(operator, data)
-    model = as_operator(operator)
-    ndim = model.spatial_ndim
-    check_images("data", data, allow_complex=True, spatial_ndim=ndim)
-    arguments.warn_of_channels_last(data, model)
-    if not data.numel():
-        raise ValueError(f"data of shape {tuple(data.shape)} holds no problem")
     method = PreconditionedDDIR() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as DDIR(), not {method!r}")
-    fidelity = method.default_fidelity() if fidelity is None else fidelity
-    if not isinstance(fidelity, DataFidelity):
+    if not isinstance(fidelity, DataFidelity | None):
         raise TypeError(f"fidelity must be an instance such as GaussianNoise(), not {fidelity!r}")
     limit, bounds = _limit(method, max_iterations, iterations), arguments.checked_bounds(bounds)
 
@@ -89,21 +88,34 @@ def reconstruct(
         tracks_gradients = differentiable and torch.is_grad_enabled()
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.set_grad_enabled(tracks_gradients))
+        model, data, weights, initial, is_complex = in_solver_shapes(
+            operator, data, weights, initial, ndim
+        )
+        ndim = model.spatial_ndim
+        check_images("data", data, allow_complex=True, spatial_ndim=ndim)
+        arguments.warn_of_channels_last(data, model)
+        if not data.numel():
+            raise ValueError(f"data of shape {tuple(data.shape)} holds no problem")
         stack.enter_context(full_precision(data.device))
 
-        given = arguments.measurement_of(data, weights, delta, noise_std, ndim)
+        measurement = arguments.measurement_of(data, weights, delta, noise_std, ndim)
         everything = Selection.all_of(data, ndim)
         batch = everything.batch
-        images = arguments.first_images(model, given.data.view(data.shape), initial, everything)
-        bound = model.bind(images, everything)
-        chosen = method.default_denoiser(bound, given.data) if denoiser is None else denoiser
-        prior = as_prior(chosen, images)
-        prior = prior.for_volumes(model.voxel_size) if ndim == 3 else prior
-        needs_level = method.needs_delta or prior.needs_sigma
-        fidelity, measurement = _calibrated(fidelity, bound, given, images, needs_level)
-        if initial is None and measurement.data is not given.data:
-            images = arguments.initial_guess(model, measurement.data.reshape(data.shape))
-        problem = Problem(model, fidelity, prior, measurement, bounds)
+        if isinstance(method, PreconditionedDDIR):
+            model, measurement = arguments.mask_as_weights(model, measurement, everything)
+        first = arguments.first_images(
+            model, measurement.data.view(data.shape), initial, everything
+        )
+        if initial is not None and model.guesses_well:
+            initial, first = (
+                first,
+                arguments.initial_guess(model, measurement.data.view(data.shape)),
+            )
+        given = Given(method, fidelity, denoiser, initial, bounds)
+        given = given if initial is None or model.guesses_well else given._replace(initial=first)
+        plans = plan(model, measurement, first, everything, given)
+        problem, start = plans[0].problem, plans[0].start
+        calibrated = problem.measurement
 
         def unflatten(values: Tensor) -> Tensor:
             values = values.expand(everything.total, *values.shape[1:])
@@ -111,68 +123,67 @@ def reconstruct(
             return values.squeeze(0) if data.ndim == ndim else values
 
         def finish(images: Tensor) -> Tensor:
-            return unflatten(model.crop_margins(images)).to(data.real.dtype).contiguous()
+            images = model.crop_margins(images)
+            if calibrated.kept is not None:
+                images = torch.where(calibrated.kept, measurement.data, images)
+            images = as_complex(images) if is_complex else images.to(data.real.dtype)
+            return unflatten(images).contiguous()
 
         observers: list[Observer] = []
         recorder = None
         if history or truth is not None:
             if truth is not None:
-                truth = arguments.fit_truth(truth, model.crop_margins(images), batch)
+                truth = arguments.fit_truth(truth, model.crop_margins(start), batch, is_complex)
             recorder = HistoryRecorder(problem.delta, truth, model.crop_margins)
             observers.append(recorder)
         if callback is not None:
-            observers.append(reporting_to(callback, images, finish))
+            observers.append(reporting_to(callback, start, finish))
         if progress:
             observers.append(stack.enter_context(progress_bar(everything.total, limit)))
 
-        in_lockstep = callback is not None or not all(everything.treats_alike.values())
-        loop = Loop(method, limit, iterations is None, observers, in_lockstep)
-        is_free = denoiser is None and initial is None
-        shares = method._shares(bound, measurement, everything.index) if is_free else None
-        outcome = loop.run(problem, images, everything, shares)
+        in_lockstep = callback is not None or everything.needs_lockstep
+        loop = Loop(method, limit, in_lockstep, iterations is None, observers)
+        outcome = run(plans, everything, loop)
         with torch.no_grad():
-            final = Estimate(measurement.corrected(bound, images), outcome.image)
-            reviewed = fidelity.review(measurement, final)
-        course = None
-        if recorder is not None:
-            course = recorder.history(outcome.iterations, batch, method.lam_is_sigma)
+            final = Estimate(problem.select(start, everything).operator, outcome.image)
+            solved = replace(calibrated, noise_std=outcome.noise_std, delta=outcome.delta)
+            reviewed = problem.fidelity.review(solved, final)
+        chosen: dict[Choice, Tensor] = {}
+        for one in plans:
+            others = chosen.get(one.choice, torch.zeros_like(outcome.is_noise_bound).view(batch))
+            chosen[one.choice] = others.flatten().index_fill(0, one.rows, True).view(batch)
         result = Result(
             image=finish(outcome.image),
             iterations=outcome.iterations.view(batch),
             residual_norm=root(outcome.misfit).view(batch),
-            delta=problem.delta.reshape(batch),
-            noise_std=problem.noise_std.reshape(batch).contiguous(),
+            delta=outcome.delta.view(batch),
+            noise_std=outcome.noise_std.view(batch),
             status=outcome.status.view(batch),
-            history=course,
-            fidelity=Sum([]) if type(fidelity) is DataFidelity else fidelity,  # so results compare
+            history=recorder and recorder.history(outcome.iterations, batch, method.lam_is_sigma),
+            fidelity=Sum([]) if type(problem.fidelity) is DataFidelity else problem.fidelity,
             faults={name: unflatten(at) for name, at in reviewed.faults.items() if at.any()},
             doubts={cause: at.reshape(batch) for cause, at in reviewed.doubts.items() if at.any()},
-            psf=None if measurement.psf is None else unflatten(measurement.psf),
+            psf=None if calibrated.psf is None else unflatten(calibrated.psf),
+            plan=chosen,
+            estimates={n: x.reshape(*batch, *x.shape[1:]) for n, x in reviewed.estimates.items()},
+            is_noise_bound=outcome.is_noise_bound.view(batch),
         )
         for is_doubted in result.doubts.values():
             result.status.masked_fill_(is_doubted & result.converged, Status.DOUBTFUL)
         return result
 
 
-def _calibrated(
-    fidelity: DataFidelity, operator: Operator, given: Measurement, guess: Tensor, needs_level: bool
-) -> tuple[DataFidelity, Measurement]:
-    """A noise level that the fidelity leaves open is that of white noise, if one is needed."""
-    try:
-        fidelity, measurement = fidelity.calibrate(operator, given, guess)
-    except RuntimeError as error:
-        if "size" in str(error):
-            error.add_note(
-                f"The batch has {len(guess)} problems. A result's fidelity holds an estimate for "
-                "each of its own, so it fits a batch of that size, or any if it had one problem."
-            )
-        raise
-    if measurement.noise_std is not None:
-        return fidelity, measurement
-    if not needs_level:
-        return fidelity, measurement.with_noise(guess.new_zeros(()))
-    white, measurement = GaussianNoise().calibrate(operator, measurement, guess)
-    return (white if type(fidelity) is DataFidelity else fidelity), measurement
+@torch.no_grad()
+def estimate_noise(
+    operator: Map, data: Tensor, *, initial: Tensor | None = None, ndim: int | None = None
+) -> Tensor:
+    """Each problem's root-mean-square noise in a measured sample; NaN for data with NaN.
+
+    A blur or a scan shows its noise at a glance. For any other model this takes a reconstruction,
+    and so `initial` and `ndim` as `reconstruct` does.
+    """
+    options = {"initial": initial, "ndim": ndim, "iterations": 0}
+    return reconstruct(operator, data, method=DDIR(), **options).noise_std  # type: ignore[arg-type]
 
 
 def _limit(method: Method, max_iterations: int | None, iterations: int | None) -> int:

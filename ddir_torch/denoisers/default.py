@@ -24,19 +24,29 @@ class ShippedPrior(Prior):
     trained through the method's steps. The other is far better on flat objects seen in few views.
     """
 
-    def __init__(self, device: torch.device, dtype: torch.dtype, is_for_blur: bool) -> None:
-        name, self.schedule = ("tnrd-admm", BLUR) if is_for_blur else ("tnrd-mixed", DIFFUSION)
-        self._tnrd = TNRD.load(shipped(name)).requires_grad_(False).to(device, dtype)
+    def __init__(
+        self,
+        device: torch.device,
+        dtype: torch.dtype,
+        is_for_blur: bool,
+        takes_colours: bool = True,
+    ) -> None:
+        self.takes_colours = takes_colours
+        self.name, self.schedule = ("tnrd-admm", BLUR) if is_for_blur else ("tnrd-mixed", DIFFUSION)
+        self._tnrd = TNRD.load(shipped(self.name)).requires_grad_(False).to(device, dtype)
 
     def denoise(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
     ) -> tuple[Tensor, Tensor]:
         assert sigma is not None
-        if images.shape[1] != 3:
+        if images.shape[1] != 3 or not self.takes_colours:
             return self._tnrd(images, each(sigma, images)), warm_start
         bright, small = split_colours(images)
         denoised = self._tnrd(bright, each(sigma)), self._tnrd(small, each(sigma) / 2)
         return join_colours(images, small, *denoised, sigma, _FAINT_GUIDE, _NOISE), warm_start
+
+    def __str__(self) -> str:
+        return self.name
 
     def for_volumes(self, voxel_size: tuple[float, float, float] | None) -> Prior:
         return VolumePrior(self, voxel_size)

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.elementwise import Samples, Scalars, elementwise
-from ..kernels.vectors import difference, each, root, squared_norm
+from ..kernels.vectors import difference, each, root, rounding, squared_norm
 from .schedule import LEARNED, Schedule
-
-_FLAT = 800  # roundings: a blur and its inverse leave that much on a constant
 
 
 class Scale(NamedTuple):
@@ -25,7 +23,7 @@ def contrast(images: Tensor) -> Tensor:
     """Four standard deviations of each image (N, ...), or its rounding if it is flat. Never 0."""
     mean = images.flatten(1).mean(1)
     spread = 4 * root(squared_norm(images - each(mean, images)) / images[0].numel())
-    spread = torch.maximum(spread, _FLAT * torch.finfo(images.dtype).eps * mean.abs())
+    spread = torch.maximum(spread, 5 * rounding(images) * mean.abs())
     return spread.masked_fill(spread == 0, 1)
 
 

@@ -18,6 +18,9 @@ class VolumePrior(Prior):
         self._planes, self._voxel_size = planes, voxel_size or (1.0, 1.0, 1.0)
         self.schedule = planes.schedule
 
+    def __str__(self) -> str:
+        return f"{self._planes}, along each axis"
+
     def denoise(
         self, images: Tensor, sigma: Tensor | None, warm_start: Tensor
     ) -> tuple[Tensor, Tensor]:

@@ -1,25 +1,24 @@
 """Hot and dead pixels and cosmic rays: what no blurred scene can produce."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..denoisers.median import Median
 from ..fidelity.base import DataFidelity
-from ..fidelity.measurement import Measurement, select_rows
-from ..fidelity.photon_transfer import NoiseLine, read_transfer, variance_at
-from ..kernels.elementwise import Samples, elementwise
+from ..fidelity.measurement import Measurement
+from ..fidelity.photons import NoiseLine
 from ..kernels.padding import pad
-from ..kernels.vectors import each
+from ..kernels.vectors import each, ratio
 from ..operators.base import Operator
-from .photons import is_plain_blur
+from .noise.reading import can_be_read, read_noise
 
 _DEVIATIONS = 6  # noise passes it once in 10⁹ samples
 _PHOTONS = 5  # more, since few photons have a longer tail than a Gaussian
-# No pixel holds more photons. Data that seems to is processed, and errs by this share of its span.
-_FULL_WELL, _PROCESSING = 1e5, 0.005
+_TAIL, _TAIL_OF_NOISE = 0.005, 2.6  # a share of the samples, and the deviations that they pass
+_FEWEST_IN_TAIL, _MOST_SAMPLES = 16, 2**16
 _PSF_MARGIN = 2  # on the contrast of the PSF's own peak
 _LEAST_CONTRAST = 1.5  # a Gaussian of σ = 0.75 has less, so a PSF given too wide harms no star
 _LEAST_LOSS = 0.25  # of a dead pixel's light; compression dents a white area by less
@@ -41,18 +40,18 @@ class BadPixels(DataFidelity):
         self, operator: Operator, measurement: Measurement, guess: Tensor
     ) -> tuple[DataFidelity, Measurement]:
         data, psf = measurement.data, operator.bound_psf()
-        if psf is None or not is_plain_blur(operator, data):
+        if psf is None or not (operator.is_blur_of(data) and can_be_read(data)):
             return self, measurement
-        usual, contrast = Median()(data), _contrast(psf)
-        if self._line is None and measurement.noise_std is not None:
+        usual, contrast, line = Median()(data), _contrast(psf), self._line
+        if line is None and measurement.noise_std is not None:
             # A given level mostly shows that nothing is amiss, for less than reading the camera.
-            darkest, brightest = usual.flatten(1).aminmax(dim=1)
-            slight = _PROCESSING * (brightest - darkest).nan_to_num()
-            variance = each(measurement.noise_std.maximum(slight) ** 2, data)
-            even = NoiseLine(variance + torch.inf, 0 * variance, variance)
+            variance = each(measurement.noise_std**2, data)
+            even = _widened(NoiseLine(0 * variance, 0 * variance, variance), data, usual)
             if not torch.logical_or(*_hot_and_dead(measurement, usual, contrast, even)).any():
                 return self, measurement
-        line = self._line or _white_noise(data, measurement.weights)
+        line = line or _widened(
+            read_noise(operator, data, measurement.weights).line(data), data, usual
+        )
         is_hot, is_dead = _hot_and_dead(measurement, usual, contrast, line)
         is_bad = is_hot | is_dead
         if not is_bad.any():
@@ -66,26 +65,22 @@ class BadPixels(DataFidelity):
     def summary(self) -> str:
         return ""
 
-    def select(self, index: Tensor) -> Self:
-        return type(self)(self._line and select_rows(self._line, index))
-
 
 def _hot_and_dead(
     measurement: Measurement, usual: Tensor, contrast: Tensor, line: NoiseLine
 ) -> tuple[Tensor, Tensor]:
     """`usual` holds each sample's median."""
-    data, terms = measurement.data, (line.background, line.gain, line.dark_variance)
-    is_odd = (_stands_out(data, usual, *terms) > 0) & (contrast < _MOST_CONTRAST)
+    data, noise = measurement.data, _noise(line, usual)
+    is_odd = ((data - usual).abs_() > noise) & (contrast < _MOST_CONTRAST)
     if measurement.weights is not None:
         is_odd &= measurement.weights > 0
     at = is_odd.nonzero(as_tuple=True)
     if not len(at[0]):
         return is_odd, is_odd
 
-    value, median, contrast, background, gain, variance = (
-        x.expand_as(data)[at] for x in (data, usual, contrast, *terms)
-    )
-    noise, (near, far) = _noise(median, background, gain, variance), _ranges_around(usual, at)
+    parts = data, noise, contrast, line.background
+    value, noise, contrast, background = (x.expand_as(data)[at] for x in parts)
+    near, far = _ranges_around(usual, at)
     is_hot = value - near.max > noise + contrast * (near.max - far.min)
     deficit = near.min - value
     # Beside a bright slope, only the want of nearly all light gives a dead pixel away.
@@ -95,13 +90,20 @@ def _hot_and_dead(
     return is_odd.index_put(at, is_hot & value.isfinite()), is_odd.index_put(at, is_dead)
 
 
-def _white_noise(data: Tensor, weights: Tensor | None) -> NoiseLine:
-    """Infinite where the noise is not white: such pixels are no longer the sensor's own."""
-    transfer = read_transfer(data, weights)
-    line, span = transfer.line, transfer.brightest - transfer.line.background
-    is_processed = span > _FULL_WELL * line.gain
-    variance = line.dark_variance.maximum((_PROCESSING * span * is_processed).square())
-    return replace(line, dark_variance=variance.where(transfer.is_white, torch.inf))
+def _widened(line: NoiseLine, data: Tensor, usual: Tensor) -> NoiseLine:
+    """Scaled up to the tail that the picture itself has on both sides of its medians.
+
+    Stars reach only upwards. Noise that is not the sensor's own, and the grain of a picture that is
+    sharper than its PSF, reach both ways.
+    """
+    step = data[0, 0].numel() // _MOST_SAMPLES | 1
+    deviations, variance = ((data - usual).flatten(2)[..., ::step], line.variance(usual).flatten(2))
+    scores = ratio(deviations, variance[..., ::step].sqrt()).nan_to_num()
+    count = max(round(_TAIL * scores.shape[2]), _FEWEST_IN_TAIL)
+    tail = torch.minimum(*((sign * scores).topk(count).values[..., -1] for sign in (1, -1)))
+    return line.scaled(
+        (tail / _TAIL_OF_NOISE).clamp(min=1).square().view(*data.shape[:2], *[1] * (data.ndim - 2))
+    )
 
 
 def _contrast(psf: Tensor) -> Tensor:
@@ -126,15 +128,6 @@ def _ranges_around(planes: Tensor, at: tuple[Tensor, ...]) -> list[_Range]:
     return [_Range(*x.flatten(1).aminmax(dim=1)) for x in (windows[:, 1:4, 1:4], windows)]
 
 
-def _noise(level: Tensor, background: Tensor, gain: Tensor, dark_variance: Tensor) -> Tensor:
+def _noise(line: NoiseLine, level: Tensor) -> Tensor:
     """The most that noise moves a sample at this level."""
-    variance = variance_at(level, background, gain, dark_variance)
-    return _DEVIATIONS * variance.sqrt() + _PHOTONS * gain
-
-
-@elementwise
-def _stands_out(
-    data: Samples, usual: Samples, background: Samples, gain: Samples, dark_variance: Samples
-) -> Samples:
-    """Positive where a sample is further from its median than noise explains."""
-    return (data - usual).abs() - _noise(usual, background, gain, dark_variance)
+    return line.variance(level).sqrt_().mul_(_DEVIATIONS).add_(line.gain, alpha=_PHOTONS)

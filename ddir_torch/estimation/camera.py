@@ -9,95 +9,77 @@ from ..fidelity.base import DataFidelity
 from ..fidelity.measurement import Measurement
 from ..kernels.vectors import each
 from ..operators.base import Operator
-from .clipping import HIGHLIGHTS, Clipping, overexposed
+from .clipping import HIGHLIGHTS, Clipping
+from .gaps import is_near_top, pile_at_top
 from .psf.check import check_psfs, model_error
 from .psf.periodogram import SMALLEST_SIDE
 
 
 @dataclass(frozen=True)
-class CheckedPsf(DataFidelity):
-    """Puts `psf`, if any, in the place of the blur's own. `doubts` are as in a `Measurement`."""
-
-    psf: Tensor | None = None
-    doubts: dict[str, Tensor] = field(default_factory=dict)
-
-    def calibrate(
-        self, operator: Operator, measurement: Measurement, guess: Tensor
-    ) -> tuple[DataFidelity, Measurement]:
-        if measurement.is_level_given:
-            return self, measurement
-        doubts = {cause: rows.expand(len(guess)) for cause, rows in self.doubts.items()}
-        psf = measurement.psf if self.psf is None else self.psf
-        return self, replace(measurement, psf=psf, doubts=measurement.doubts | doubts)
-
-    @property
-    def summary(self) -> str:
-        return "" if self.psf is None else "a corrected PSF"
-
-
-@dataclass(frozen=True)
-class ModelError(DataFidelity):
-    """Raises the noise level to `std`, each problem's deviation of noise and error together."""
-
-    std: Tensor
-
-    def calibrate(
-        self, operator: Operator, measurement: Measurement, guess: Tensor
-    ) -> tuple[DataFidelity, Measurement]:
-        if measurement.is_level_given or measurement.noise_std is None:
-            return self, measurement
-        return self, measurement.with_noise(measurement.noise_std.maximum(self.std))
-
-    @property
-    def summary(self) -> str:
-        return "model error" if self.std.any() else ""
-
-
 class CameraFaults(DataFidelity):
-    """Checks the PSF, mends clipped lights, and allows for what the blur then leaves unexplained.
+    """Checks a photograph's PSF, mends clipped lights, and allows for what is then unexplained.
 
     It follows a term that reads the sensor's noise. If the noise level is given, or the data is
-    no blurred picture, it only allows for clipping.
+    no blurred photograph, it only allows for clipping.
     """
 
     def calibrate(
         self, operator: Operator, measurement: Measurement, guess: Tensor
     ) -> tuple[DataFidelity, Measurement]:
+        data, psfs, is_photograph = measurement.data, operator.bound_psf(), ~measurement.has_photons
+        is_large = data.ndim == 4 and min(data.shape[2:]) >= SMALLEST_SIDE
         is_estimated = measurement.noise_std is not None and not measurement.is_level_given
-        if not is_estimated or (psfs := _plane_psfs(operator, measurement.data, guess)) is None:
+        is_checked = is_estimated and is_large and operator.is_blur_of(data) and is_photograph.any()
+        if psfs is None or not is_checked:
             return Clipping().calibrate(operator, measurement, guess)
         # The PSF comes first, as the stand-in for a clipped light agrees with any that made it.
-        is_photograph = torch.ones(len(guess), dtype=torch.bool, device=guess.device)
-        if measurement.photons is not None:
-            is_photograph &= measurement.photons.gain.flatten(1).amin(1) <= 0
-        psf, doubts, std = check_psfs(measurement.data, _trusted(measurement), psfs)
+        psf, doubts, std = check_psfs(data, _trusted(measurement), psfs)
+        psf = None if psf is None else torch.where(each(is_photograph, psf), psf, psfs)
+        corrected = replace(measurement, psf=psf).corrected(operator, guess)
+        clipping, mended = Clipping().calibrate(corrected, measurement, guess)
+        if HIGHLIGHTS in mended.faults:
+            after = model_error(mended.data, _trusted(mended), psfs if psf is None else psf)
+            std = torch.where(mended.faults[HIGHLIGHTS].flatten(1).any(1), after, std)
         doubts = {cause: rows & is_photograph for cause, rows in doubts.items()}
-        if psf is not None:
-            psf = torch.where(each(is_photograph, psf), psf, psfs) if is_photograph.any() else None
-        checked = CheckedPsf(psf, {cause: rows for cause, rows in doubts.items() if rows.any()})
-        measurement = checked.calibrate(operator, measurement, guess)[1]
-        operator = measurement.corrected(operator, guess)
-        clipping, measurement = Clipping().calibrate(operator, measurement, guess)
-        if HIGHLIGHTS in measurement.faults:
-            mended = model_error(
-                measurement.data, _trusted(measurement), psfs if psf is None else psf
-            )
-            std = torch.where(measurement.faults[HIGHLIGHTS].flatten(1).any(1), mended, std)
-        error, measurement = ModelError(std * is_photograph).calibrate(operator, measurement, guess)
-        return checked + clipping + error, measurement
+        found = _Found(psf, doubts, std * is_photograph)
+        return _Found(psf, doubts) + clipping + _Found(error_std=found.error_std), found.applied(
+            mended
+        )
 
 
-def _plane_psfs(operator: Operator, data: Tensor, guess: Tensor) -> Tensor | None:
-    """The PSFs, if the data is pictures that they blurred, large enough to show a spectrum."""
-    is_picture = data.ndim == 4 and not data.is_complex() and operator.view_axis is None
-    if not (is_picture and operator.is_linear and min(data.shape[2:]) >= SMALLEST_SIDE):
-        return None
-    return operator.bound_psf() if operator.crop_margins(guess).shape == data.shape else None
+@dataclass(frozen=True)
+class _Found(DataFidelity):
+    """What `check_psfs` found, for all parts of the same pictures."""
+
+    psf: Tensor | None = None
+    doubts: dict[str, Tensor] = field(default_factory=dict)
+    error_std: Tensor | None = None
+
+    def calibrate(
+        self, operator: Operator, measurement: Measurement, guess: Tensor
+    ) -> tuple[DataFidelity, Measurement]:
+        return self, measurement if measurement.is_level_given else self.applied(measurement)
+
+    def applied(self, measurement: Measurement) -> Measurement:
+        doubts = {cause: rows.expand(len(measurement.data)) for cause, rows in self.doubts.items()}
+        psf = measurement.psf if self.psf is None else self.psf
+        measurement = replace(measurement, psf=psf, doubts=measurement.doubts | doubts)
+        if self.error_std is None or measurement.noise_std is None:
+            return measurement
+        is_bound = measurement.is_level_bound
+        is_bound = None if is_bound is None else is_bound & (self.error_std == 0)
+        raised = measurement.with_noise(measurement.noise_std.maximum(self.error_std))
+        return replace(raised, is_level_bound=is_bound)
+
+    @property
+    def summary(self) -> str:
+        has_error = self.error_std is not None and self.error_std.any()
+        return "a corrected PSF" if self.psf is not None else "model error" if has_error else ""
 
 
 def _trusted(measurement: Measurement) -> Tensor | None:
     """The weights, with 0 at black and at clipped samples."""
     is_lost = measurement.data == 0
-    if (clipped := overexposed(measurement.data)) is not None:
-        is_lost |= clipped
+    if (top := pile_at_top(measurement.data)) is not None:
+        is_lost |= is_near_top(measurement.data, top)
     return measurement.with_weights(~is_lost).weights if is_lost.any() else measurement.weights

@@ -1,13 +1,13 @@
 """The fidelity that the default method uses unless it is given one."""
 
-from ..fidelity.base import DataFidelity
+from ..fidelity.base import DataFidelity, Sum
 from .bad_pixels import BadPixels
 from .camera import CameraFaults
 from .detector.faults import DetectorFaults
 from .detector.scan_error import ScanError
 from .detector.sharp_edges import SharpEdges
-from .gaussian import ShadedNoise
-from .photons import PhotonsOr
+from .gaps import FillValues
+from .noise.terms import SensorNoise
 
 
 def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
@@ -15,5 +15,5 @@ def default_fidelity(noise: DataFidelity | None = None) -> DataFidelity:
 
     `noise` takes the place of the term that reads the sensor's noise.
     """
-    noise = noise or PhotonsOr(ShadedNoise())
-    return DetectorFaults() + BadPixels() + noise + SharpEdges() + ScanError() + CameraFaults()
+    outliers = FillValues(), DetectorFaults(), BadPixels()
+    return Sum([*outliers, noise or SensorNoise(), SharpEdges(), ScanError(), CameraFaults()])

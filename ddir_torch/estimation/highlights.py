@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..fidelity.photons import lucy_shortfall
 from ..kernels.vectors import each, ratio
 from ..operators.autograd_products import Map
 from ..operators.base import Operator
@@ -143,7 +144,7 @@ def _separated(
 
 def _shortfall(light: Tensor, is_full: Tensor, predicted: Tensor) -> Tensor:
     """Relative to the prediction. A full sample has no light to spare."""
-    shortfall = light / predicted.clamp(min=_DARKEST**2) - 1
+    shortfall = lucy_shortfall(light, predicted, light.new_full([1] * light.ndim, _DARKEST**2))
     return torch.where(is_full, shortfall.clamp(min=0), shortfall)
 
 

@@ -8,9 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..auto.reconstruct import reconstruct
+from ..auto.reconstruct import estimate_noise, reconstruct
 from ..denoisers.foreign import positional_parameters
-from ..estimation.noise import estimate_noise
 from ..operators.base import Map
 from ..solver.method import Method
 from ..solver.result import Result

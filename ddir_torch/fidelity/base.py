@@ -15,10 +15,14 @@ from .measurement import Measurement, select_rows
 
 @dataclass(frozen=True)
 class Estimate:
-    """The current images. What they predict is worked out on first use, and only once."""
+    """The current images. What they predict is worked out on first use, and only once.
+
+    `search_steps` fixes the length of a search that starts from them.
+    """
 
     operator: Operator
     image: Tensor
+    search_steps: int | None = None
 
     @cached_property
     def predicted(self) -> Tensor:
@@ -74,6 +78,7 @@ class DataFidelity:
             weights=now.weights if now.nuisance is None else None,
             gain=gain,
             warm_start=warm_start,
+            limits=None if start.search_steps is None else (start.search_steps, 0),
         )
         return start.operator.solve_least_squares(task), now
 

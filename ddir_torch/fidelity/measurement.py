@@ -1,7 +1,7 @@
 """A batch of data, and how far to trust each sample."""
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, Protocol, Self, TypeVar
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..kernels.vectors import dot, ratio
 from ..operators.base import Operator
-from .photon_transfer import NoiseLine
+from .photons import NoiseLine
 
 Holder = TypeVar("Holder")
 
@@ -43,6 +43,10 @@ class Measurement:
         photons: how the variance grows with the light, for the problems whose gain is not 0.
         faults: by name, masks of the samples found faulty, which broadcast to the data.
         doubts: for each sentence that names a cause, the problems whose result it may spoil.
+        censored: 1 where a sample stands for any higher value, −1 for any lower, and else 0.
+        kept: a mask of the samples that go into the result as they came.
+        is_level_bound: the problems whose `noise_std` is only an upper bound.
+        estimates: by name, each channel's value and its standard error, (N, C, 2).
     """
 
     data: Tensor
@@ -56,6 +60,17 @@ class Measurement:
     photons: NoiseLine | None = None
     faults: dict[str, Tensor] = field(default_factory=dict)
     doubts: dict[str, Tensor] = field(default_factory=dict)
+    censored: Tensor | None = None
+    kept: Tensor | None = None
+    is_level_bound: Tensor | None = None
+    estimates: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def has_photons(self) -> Tensor:
+        """Which problems are weighted by their photons."""
+        if self.photons is None:
+            return self.data.new_zeros(len(self.data), dtype=torch.bool)
+        return (self.photons.gain.flatten(1).amin(1) > 0).expand(len(self.data))
 
     @property
     def samples(self) -> Tensor:
@@ -79,6 +94,11 @@ class Measurement:
         weights = factors.to(self.data.real) if self.weights is None else self.weights * factors
         return replace(self, weights=weights.expand(self.data.shape))
 
+    def with_censored(self, side: Tensor) -> Self:
+        """With more samples marked in `censored`."""
+        side = side.to(self.data.dtype)
+        return replace(self, censored=side if self.censored is None else self.censored + side)
+
     def weigh(self, residual: Tensor) -> Tensor:
         """W·residual, where the misfit is ⟨residual, W·residual⟩."""
         if self.nuisance is None:
@@ -98,8 +118,7 @@ class Measurement:
         return operator if self.psf is None else operator.with_psf(self.psf, images)
 
     def select(self, index: Tensor) -> Self:
-        chosen = select_rows(self, index)
-        chosen = replace(chosen, photons=self.photons and select_rows(self.photons, index))
+        chosen = select_rows(replace(self, nuisance=None), index)
         return replace(chosen, nuisance=self.nuisance and select_rows(self.nuisance, index))
 
     def correlation(self, residual: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor]:
@@ -115,6 +134,8 @@ def select_rows(holder: Holder, index: Tensor) -> Holder:
     def rows(value: Any) -> Any:
         if isinstance(value, dict):
             return {name: rows(item) for name, item in value.items()}
+        if is_dataclass(value):
+            return select_rows(value, index)
         has_rows = torch.is_tensor(value) and value.ndim and len(value) > 1
         return value[index.to(value.device)] if has_rows else value
 

@@ -28,6 +28,20 @@ def root(squares: Tensor) -> Tensor:
     return squares.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
 
 
+def rounding(like: Tensor) -> float:
+    """The relative error that a few transforms leave in such values."""
+    return 170 * torch.finfo(like.dtype).eps
+
+
+def random_signs(like: Tensor) -> Tensor:
+    """Values of magnitude 1, the same in every call and for every problem."""
+    real = as_real(like)
+    generator = torch.Generator().manual_seed(0)
+    bits = torch.randint(2, real.shape[1:], generator=generator, dtype=torch.int8, device="cpu")
+    signs = (2 * bits - 1).to(real)
+    return (torch.view_as_complex(signs) * 0.5**0.5 if like.is_complex() else signs).expand_as(like)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real part of each problem's inner product."""
     return _dot(as_real(a), as_real(b))

@@ -31,7 +31,8 @@ def vjp(function: Map, image: Tensor, residual: Tensor) -> Tensor:
 def linearize(function: Map, image: Tensor) -> tuple[Map, Map]:
     """J and Jᵀ from one recorded graph. Jᵀ is linear, and its own gradient is J."""
     keep_graph = torch.is_grad_enabled()
-    with torch.enable_grad():
+    # A checkpoint around this would run its whole step again for each product.
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x):
         point = image if keep_graph and image.requires_grad else image.detach().requires_grad_()
         out = function(point)
         stand_in = torch.zeros_like(out, requires_grad=True)

@@ -37,12 +37,14 @@ class Operator(nn.Module):
         spatial_ndim: the axes of an image after its channels, and of its data: 3 for a volume.
         view_axis: the axis of the data along which the angle changes, if it is a sinogram.
         voxel_size: of a volume, as (z, y, x) in any one unit, if it is known.
+        guesses_well: whether `initial_guess` lacks only detail, which shortens the default method.
     """
 
     spatial_ndim: int = 2
     view_axis: int | None = None
     voxel_size: tuple[float, float, float] | None = None
     is_linear = False
+    guesses_well = False
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
         """G'(image)* residual, by autograd."""
@@ -142,6 +144,11 @@ class Operator(nn.Module):
         """Once bound: the PSFs (N or 1, C or 1, ...) that it first convolves the image with."""
         return None
 
+    def is_blur_of(self, data: Tensor) -> bool:
+        """Once bound: whether it starts and ends with a blur, which made these real pictures."""
+        is_blur = self.is_linear and self.bound_psf() is not None and not data.is_complex()
+        return is_blur and self.transfer_power(data, (2, 2)) is not None
+
     def with_psf(self, psf: Tensor, images: Tensor) -> "Operator":
         """Once bound: the same model with other PSFs, of the size of `bound_psf`."""
         raise NotImplementedError
@@ -149,6 +156,14 @@ class Operator(nn.Module):
     def transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
         """Once bound: how much of an image's power reaches each frequency of the data's planes."""
         return None
+
+    def images_like(self, data: Tensor) -> Tensor | None:
+        """Images for data that need not have their rank, if the model can tell."""
+        return None
+
+    def without_mask(self) -> tuple["Operator", Tensor | None]:
+        """If it ends by dropping samples: the model up to there, and the mask. A mask stays."""
+        return self, None
 
     def crop_margins(self, images: Tensor) -> Tensor:
         """The part of the unknowns that is the result."""
@@ -248,6 +263,12 @@ class Composition(Operator):
     def with_psf(self, psf: Tensor, images: Tensor) -> Operator:
         return compose(self.outer, self.inner.with_psf(psf, images))
 
+    def without_mask(self) -> tuple[Operator, Tensor | None]:
+        outer, mask = self.outer.without_mask()
+        if mask is None:
+            return self, None
+        return self.inner if outer is self.outer else compose(outer, self.inner), mask
+
     def transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
         return self.outer.transfer_power(data, grid)
 
@@ -294,6 +315,9 @@ class _Callable(Operator):
             return self.function.A(images)  # type: ignore[operator]  # a call would add noise
         return call_in_own_precision(self.function, images)
 
+    def images_like(self, data: Tensor) -> Tensor | None:
+        return _physics_images(self.function, data)
+
 
 class _LinearPhysics(LinearOperator):
     def __init__(self, physics: Any) -> None:
@@ -306,11 +330,24 @@ class _LinearPhysics(LinearOperator):
     def adjoint(self, data: Tensor) -> Tensor:
         return self.physics.A_adjoint(data)
 
+    def images_like(self, data: Tensor) -> Tensor | None:
+        return _physics_images(self.physics, data)
+
+
+def _physics_images(physics: Any, data: Tensor) -> Tensor | None:
+    """deepinv's data has the batch on its first axis, and any shape after it."""
+    with torch.no_grad(), suppress(Exception):  # then it is no physics, or the data has no batch
+        images = physics.A_adjoint(data)
+        if images.ndim >= 4 and physics.A(images).shape == data.shape:
+            return images
+    return None
+
 
 class _WholeBatch(Operator):
     def __init__(self, operator: Operator, selection: Selection, batch: torch.Size) -> None:
         super().__init__()
         self.operator, self._call = operator, partial(selection.call_on, batch)
+        self._whole = partial(selection.spread_over, batch)
         self.spatial_ndim, self.view_axis = operator.spatial_ndim, operator.view_axis
 
     def forward(self, images: Tensor) -> Tensor:
@@ -321,3 +358,7 @@ class _WholeBatch(Operator):
 
     def jvp(self, image: Tensor, direction: Tensor) -> Tensor:
         return self._call(self.operator.jvp, image, direction)
+
+    def linearize(self, images: Tensor) -> tuple[Map, Map]:
+        push, pull = self.operator.linearize(self._whole(images))
+        return partial(self._call, push), partial(self._call, pull)

@@ -56,6 +56,7 @@ class Blur(LinearOperator):
     """
 
     psf: Tensor
+    guesses_well = True
 
     def __init__(
         self,

@@ -41,10 +41,6 @@ class Downsample(LinearOperator):
     def extra_repr(self) -> str:
         return f"factor={self.factor}"
 
-    def transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor:
-        """Aliasing puts back about what the averaging takes."""
-        return data.new_ones(1, 1, grid[0], grid[1] // 2 + 1)
-
     def _enlarge(self, data: Tensor, mode: str) -> Tensor:
         def enlarge(batch: Tensor) -> Tensor:
             size = [side * self.factor for side in batch.shape[-2:]]

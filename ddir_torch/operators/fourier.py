@@ -13,7 +13,7 @@ class Fourier(LinearOperator):
     """Real images to their complex, orthonormal 2-D spectra, both centred at `size // 2`."""
 
     def forward(self, images: Tensor) -> Tensor:
-        check_images("images", images)
+        check_images("images", images, allow_complex=True)
         images = images.to(torch.promote_types(images.dtype, torch.float32))
         spectra = torch.fft.fft2(torch.fft.ifftshift(images, _AXES), norm="ortho")
         return torch.fft.fftshift(spectra, _AXES)

@@ -48,7 +48,11 @@ class Mask(LinearOperator):
         known = ratio(data, mask)
         if data.is_complex():
             return known
-        return _fill(as_batch(known), as_batch(mask != 0).to(data.dtype)).reshape(data.shape)
+        return filled_in(known, mask != 0)
+
+    def without_mask(self) -> tuple["Mask", Tensor | None]:
+        is_binary = not self.mask.requires_grad and ((self.mask == 0) | (self.mask == 1)).all()
+        return self, self.mask if is_binary else None
 
     def _fit(self, images: Tensor) -> Tensor:
         check_images("images", images, allow_complex=True)
@@ -65,6 +69,12 @@ class Mask(LinearOperator):
     def bind(self, images: Tensor, selection: Selection) -> "Mask":
         mask = selection.take("mask", self.mask).to(images.device, images.real.dtype)
         return with_parts(self, mask=mask)
+
+
+def filled_in(data: Tensor, is_known: Tensor) -> Tensor:
+    """With smooth values in the place of the samples that are not known, whatever those hold."""
+    values, known = as_batch(data.where(is_known, 0)), as_batch(is_known.to(data.dtype))
+    return data.where(is_known, _fill(values, known).reshape(data.shape))
 
 
 def _fill(values: Tensor, known: Tensor) -> Tensor:

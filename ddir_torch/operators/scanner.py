@@ -31,7 +31,7 @@ _FORCING = 0.15  # nearly halves the projections, at the same quality on random 
 class Scanner(LinearOperator):
     """Line integrals through a scene: the image, and any part of the sample that lies around it."""
 
-    view_axis = -2
+    view_axis, guesses_well = -2, True
     angles_deg: Tensor
     sample_radius: float | None = None
     _framed: Scan | None = None  # the scan of the image alone, where the scene is larger

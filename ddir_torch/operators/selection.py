@@ -29,6 +29,11 @@ class Selection:
     def total(self) -> int:
         return math.prod(self.batch)
 
+    @property
+    def needs_lockstep(self) -> bool:
+        """Whether a model was found that must be called with the whole batch."""
+        return not all(self.treats_alike.values())
+
     def take(self, name: str, values: Tensor) -> Tensor:
         """From values (..., C, H, W) that broadcast to the batch, (N or 1, C, H, W)."""
         flat = flatten_batch(name, values, self.batch, self.spatial_ndim)
@@ -48,9 +53,12 @@ class Selection:
 
     def call_on(self, batch: torch.Size, function: Callable[..., Tensor], *parts: Tensor) -> Tensor:
         """Call it on the whole batch, with zeros for the problems that are not selected."""
-        wholes = (p.new_zeros(self.total, *p.shape[1:]).index_copy(0, self.index, p) for p in parts)
-        out = function(*(whole.unflatten(0, batch) for whole in wholes))
+        out = function(*(self.spread_over(batch, part) for part in parts))
         return out.flatten(0, len(batch) - 1)[self.index]
+
+    def spread_over(self, batch: torch.Size, part: Tensor) -> Tensor:
+        whole = part.new_zeros(self.total, *part.shape[1:]).index_copy(0, self.index, part)
+        return whole.unflatten(0, batch)
 
 
 def as_batch(images: Tensor, spatial_ndim: int = 2) -> Tensor:

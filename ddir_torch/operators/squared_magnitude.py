@@ -20,6 +20,7 @@ class SquaredMagnitude(Operator):
         super().__init__()
         self.operator = as_operator(operator)
         self.spatial_ndim, self.view_axis = self.operator.spatial_ndim, self.operator.view_axis
+        self.guesses_well = self.view_axis is not None and self.operator.guesses_well  # no phase
         self._last: list[Tensor] | None = None
 
     def forward(self, images: Tensor) -> Tensor:

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from ..denoisers.specimen import MOST_STAGES, SpecimenPrior, specimen_prior, specimen_refiner
-from ..estimation.photons import is_plain_blur
 from ..fidelity.base import Estimate
-from ..fidelity.measurement import Measurement
 from ..kernels.vectors import ratio
 from ..operators.base import Operator
 from . import photon_steps
@@ -25,16 +23,12 @@ _MOST_NEGATIVE = 0.1  # of a PSF's sum; a measured PSF's noise stays below it
 _FLUX_RANGE = (0.8, 1.25)  # of the result's correction
 
 
-def blurred_photons(operator: Operator, measurement: Measurement) -> Tensor | None:
-    """Which problems `GuidedLucy` suits; None if it is known that none does."""
-    line, psf, data = measurement.photons, operator.bound_psf(), measurement.data
-    if line is None or psf is None:
-        return None
-    if measurement.nuisance is not None or not is_plain_blur(operator, data):
-        return None
+def is_light_only(blur: Operator) -> Tensor:
+    """Whose PSF has so little that is negative that these steps suit it, (N or 1,)."""
+    psf = blur.bound_psf()
+    assert psf is not None
     taps = psf.flatten(2)
-    is_light = -taps.clamp(max=0).sum(2) < _MOST_NEGATIVE * taps.sum(2)
-    return (is_light & (line.gain.flatten(1) > 0)).all(1).expand(len(data))
+    return (-taps.clamp(max=0).sum(2) < _MOST_NEGATIVE * taps.sum(2)).all(1)
 
 
 @dataclass(frozen=True)
@@ -55,22 +49,28 @@ class GuidedLucy(Method):
         measurement, psf = problem.measurement, problem.operator.bound_psf()
         assert psf is not None
         trust = measurement.weights
-        camera, axes = self._camera(problem, image, trust), tuple(range(2, psf.ndim))
+        camera, axes = (
+            self._camera(problem, image, measurement.data, trust),
+            tuple(range(2, psf.ndim)),
+        )
         response = psf.square().sum(axes, keepdim=True).sqrt() / psf.sum(axes, keepdim=True)
         response = response.detach().expand(*image.shape[:2], *response.shape[2:])
         size = problem.operator.voxel_size
         aspect = 1 if psf.ndim == 4 else 2 * size[0] / sum(size[1:]) if size else _USUAL_ASPECT
-        iterate, scales = photon_steps.start(_prior(image), camera, response, aspect)
+        assert measurement.photons is not None
+        light = problem.operator.crop_margins(image)
+        first = camera._replace(light=light - measurement.photons.background)
+        iterate, scales = photon_steps.start(_prior(image), first, response, aspect)
         return self._state(problem, camera, iterate, scales, is_done=False)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
         stages = min(self.stages, MOST_STAGES)
         if k >= stages:
             return state
-        _, expected, trust, *rest = state.memory
+        _, expected, data, trust, *rest = state.memory
         count = len(Iterate._fields)
         iterate, scales = Iterate(*rest[:count]), Scales(*rest[count:])
-        camera = self._camera(problem, state.image, trust)
+        camera = self._camera(problem, state.image, data, trust)
         prior = _prior(expected)
         iterate = photon_steps.fitted(prior, camera, scales, iterate, expected, k)
         if k + 1 < stages:
@@ -85,13 +85,11 @@ class GuidedLucy(Method):
         verdict = torch.where(is_explained, int(Status.NOISE_LEVEL_REACHED), int(Status.STALLED))
         return verdict.where(state.memory[0], RUNNING)
 
-    def _camera(self, problem: Problem, image: Tensor, trust: Tensor | None) -> Camera:
+    def _camera(
+        self, problem: Problem, image: Tensor, data: Tensor, trust: Tensor | None
+    ) -> Camera:
         """With a PSF of sum 1. `trust` holds the weights of all terms but the photons'."""
-        operator, data, line = (
-            problem.operator,
-            problem.measurement.data,
-            problem.measurement.photons,
-        )
+        operator, line = problem.operator, problem.measurement.photons
         assert line is not None
         blur, adjoint = operator.linearize(image)
         total, boost = _psf_sum(operator), _SHARPNESS_BASE**self.sharpness
@@ -128,6 +126,7 @@ class GuidedLucy(Method):
         memory = (
             torch.full_like(zeros, is_done, dtype=torch.bool),
             expected,
+            now.data,
             trust,
             *iterate,
             *scales,

@@ -20,11 +20,29 @@ from .result import RUNNING, Status
 _CPU_BLOCK_PIXELS = 2**20
 
 
-class Outcome(NamedTuple):
+class Progress(NamedTuple):
     image: Tensor
     misfit: Tensor
     iterations: Tensor
     status: Tensor
+
+
+class Outcome(NamedTuple):
+    """A `Progress` at its end, and the noise that held then."""
+
+    image: Tensor
+    misfit: Tensor
+    iterations: Tensor
+    status: Tensor
+    noise_std: Tensor
+    delta: Tensor
+    is_noise_bound: Tensor
+
+    @classmethod
+    def blank(cls, images: Tensor) -> "Outcome":
+        kinds = images.dtype, torch.long, torch.long, images.dtype, images.dtype, torch.bool
+        numbers = (images.new_empty(len(images), dtype=kind) for kind in kinds)
+        return cls(torch.empty_like(images, memory_format=torch.contiguous_format), *numbers)
 
 
 class Snapshot(NamedTuple):
@@ -43,34 +61,19 @@ Observer = Callable[[Snapshot], None]
 class Loop:
     method: Method
     limit: int
-    stops_early: bool
-    observers: Sequence[Observer]
     in_lockstep: bool  # whether a callback or the operator needs every problem at every step
+    stops_early: bool = True
+    observers: Sequence[Observer] = ()
 
     @reusing_memory()
-    def run(
-        self,
-        problem: Problem,
-        images: Tensor,
-        everything: Selection,
-        shares: Sequence[tuple[Method, Tensor]] | None = None,
-    ) -> Outcome:
-        """`shares` gives other methods for the problems at some indices, and covers them all."""
-        outcome = Outcome(
-            torch.empty_like(images, memory_format=torch.contiguous_format),
-            torch.empty_like(problem.delta),
-            torch.empty_like(everything.index),
-            torch.empty_like(everything.index),
-        )
-        size = len(images)
+    def run(self, problem: Problem, images: Tensor, selection: Selection, outcome: Outcome) -> None:
+        """Solve the selected problems, from their `images`, into their rows of `outcome`."""
+        size, rows = len(images), selection.index
         if images.is_cpu and not self.in_lockstep:
             size = max(_CPU_BLOCK_PIXELS // images[0].numel(), problem.operator.least_block())
-        for method, rows in shares or [(self.method, everything.index)]:
-            loop = replace(self, method=method)
-            cuts = list(range(size, len(rows) - size // 2, size))  # a short rest joins the last
-            for block in rows.tensor_split(cuts):
-                loop._fill(outcome, problem, images, replace(everything, index=block))
-        return outcome
+        cuts = list(range(size, len(rows) - size // 2, size))  # a short rest joins the last
+        for block in rows.tensor_split(cuts):
+            self._fill(outcome, problem, images, replace(selection, index=block))
 
     def _fill(self, outcome: Outcome, problem: Problem, images: Tensor, block: Selection) -> None:
         """Solve a block into `outcome`, in halves if the GPU's memory runs out."""
@@ -103,12 +106,13 @@ class Loop:
         for k in itertools.count(0, interval):
             running = [status == RUNNING for status in now.status.tolist()]
             if not any(running):
-                yield selection.index, now
+                yield selection.index, self._outcome(problem, state, now)
                 return
             if not all(running):
                 going = _rows(running, True, images.device)
                 done = _rows(running, False, images.device)
-                yield selection.index[done], Outcome._make(part[done] for part in now)
+                outcome = self._outcome(problem, state, now)
+                yield selection.index[done], Outcome._make(part[done] for part in outcome)
                 state = state.select(going)
                 selection = replace(selection, index=selection.index[going])
                 problem = whole.select(state.image, selection)
@@ -117,7 +121,7 @@ class Loop:
 
     def _advance(
         self, problem: Problem, state: State, selection: Selection, steps: range
-    ) -> tuple[State, Outcome]:
+    ) -> tuple[State, Progress]:
         kept = None
         for k in steps:
             state = self._step(problem, state, k)
@@ -126,20 +130,28 @@ class Loop:
         return state, kept
 
     def _observed(
-        self, problem: Problem, state: State, selection: Selection, k: int, kept: Outcome | None
-    ) -> Outcome:
-        now = self._outcome(problem, state, k, kept)
+        self, problem: Problem, state: State, selection: Selection, k: int, kept: Progress | None
+    ) -> Progress:
+        now = self._progress(problem, state, k, kept)
         for observe in self.observers:
             observe(Snapshot(k, selection.index, state, now.iterations == k))
         return now
 
-    def _outcome(self, problem: Problem, state: State, k: int, kept: Outcome | None) -> Outcome:
+    def _outcome(self, problem: Problem, state: State, now: Progress) -> Outcome:
+        seen = self.method._measurement(problem, state)
+        assert seen.noise_std is not None
+        assert seen.delta is not None
+        is_bound = seen.is_level_bound
+        is_bound = torch.zeros_like(now.status, dtype=torch.bool) if is_bound is None else is_bound
+        return Outcome(*now, seen.noise_std, seen.delta, is_bound)
+
+    def _progress(self, problem: Problem, state: State, k: int, kept: Progress | None) -> Progress:
         is_last = k == self.limit
         status = self.method.status(problem, state) if self.stops_early or is_last else None
         now = state.misfit, status, k, int(Status.ITERATION_LIMIT) if is_last else RUNNING
         if kept is None:
-            return Outcome(state.image, state.misfit, *_progress(*now))
-        return Outcome(*_progress_unless_stopped(state.image, *now, *kept))
+            return Progress(state.image, state.misfit, *_progress(*now))
+        return Progress(*_progress_unless_stopped(state.image, *now, *kept))
 
     def _step(self, problem: Problem, state: State, k: int) -> State:
         if torch.is_grad_enabled():  # only the iterates are kept; each step's inside is redone

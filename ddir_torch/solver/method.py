@@ -9,7 +9,6 @@ from torch import Tensor
 from ..denoisers.default import default_prior
 from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
-from ..estimation.photons import is_plain_blur
 from ..fidelity.base import DataFidelity
 from ..fidelity.measurement import Measurement
 from ..operators.base import Operator
@@ -36,8 +35,13 @@ class State(NamedTuple):
     memory: Any = ()
 
     def select(self, rows: Tensor) -> "State":
-        memory = tuple.__new__(type(self.memory), (part[rows] for part in self.memory))
-        return State._make([*(part[rows] for part in self[:-1]), memory])
+        return _rows_of(self, rows)
+
+
+def _rows_of(parts: Any, rows: Tensor) -> Any:
+    if isinstance(parts, tuple):
+        return tuple.__new__(type(parts), (_rows_of(part, rows) for part in parts))
+    return parts[rows]
 
 
 class Method(ABC):
@@ -68,18 +72,15 @@ class Method(ABC):
         return reached_or_running(problem.is_explained(state.misfit, 1.0))
 
     def default_denoiser(self, operator: Operator, data: Tensor) -> Denoiser | Prior:
-        is_for_blur = is_plain_blur(operator, data)
-        return default_prior(data.device, data.real.dtype, is_for_blur=is_for_blur)
+        return default_prior(data.device, data.real.dtype, is_for_blur=operator.is_blur_of(data))
 
     def default_fidelity(self) -> DataFidelity:
         """Plain least squares. An unknown noise level is then read as that of white noise."""
         return DataFidelity()
 
-    def _shares(
-        self, operator: Operator, measurement: Measurement, index: Tensor
-    ) -> list[tuple["Method", Tensor]]:
-        """Who solves which of the problems at `index`, if the caller chose no prior or start."""
-        return [(self, index)]
+    def _measurement(self, problem: Problem, state: State) -> Measurement:
+        """With the noise level that holds for this state."""
+        return problem.measurement
 
 
 def reached_or_running(is_reached: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ class HistoryRecorder:
 
     def __init__(self, delta: Tensor, truth: Tensor | None, frame: Map) -> None:
         self._table = delta.new_zeros(4, len(delta), 64)
-        self._truth, self.crop_margins = truth, frame
+        self._truth, self._frame = truth, frame
 
     @torch.no_grad()
     def __call__(self, snapshot: Snapshot) -> None:
@@ -27,7 +27,7 @@ class HistoryRecorder:
         rows = [state.misfit.sqrt(), state.mu, state.lam]
         if self._truth is not None:
             truth = self._truth[index]
-            error = squared_distance(self.crop_margins(state.image), truth) / squared_norm(truth)
+            error = squared_distance(self._frame(state.image), truth) / squared_norm(truth)
             rows.append(error.sqrt())
         self._table[: len(rows), index, k] = torch.stack(rows)
 

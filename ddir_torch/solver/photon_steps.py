@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..denoisers.specimen import ADVICE, MEMORY, SpecimenPrior, SpecimenRefiner
+from ..fidelity.photons import shortfall
 from ..kernels.elementwise import Samples, Scalars, elementwise
 from ..kernels.padding import Margins, crop, pad
 from ..operators.base import Map
@@ -108,7 +109,7 @@ def fitted(
     light, noise = root.square(), (camera.gain, camera.dark_variance, camera.trust)
     for length, momentum in prior.data_steps(stage):
         expected = camera.blur(light) if expected is None else expected
-        pull = camera.adjoint(_weighted_residual(camera.light, expected, expected.detach(), *noise))
+        pull = camera.adjoint(shortfall(camera.light, expected, expected.detach(), *noise))
         diffusion = iterate.smoothing * _curvature(root, (-2, -1))
         if prior.ndim == 3:
             diffusion = diffusion.addcmul(iterate.axial_smoothing, _curvature(root, (-3,)))
@@ -156,18 +157,6 @@ def clues(margins: Margins, scales: Scales, iterate: Iterate, stages: int) -> li
     setting = scales.setting.view(*inner.shape[:2], 2, *[1] * (inner.ndim - 2)).unbind(2)
     ratios: list[Tensor | float] = [*features, *setting, math.log(stages / _USUAL_STAGES)]
     return _as_volumes([unit, 3 * (inner - iterate.trail), *(unit * ratio for ratio in ratios)])
-
-
-@elementwise
-def _weighted_residual(
-    measured: Samples,
-    expected: Samples,
-    level: Samples,
-    gain: Samples,
-    dark: Samples,
-    trust: Samples,
-) -> Samples:
-    return (measured - expected) * trust / (dark + gain * level.clamp(min=0))
 
 
 @elementwise

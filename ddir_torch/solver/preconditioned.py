@@ -14,19 +14,18 @@ from ..denoisers.prior import Scale
 from ..denoisers.schedule import Schedule
 from ..estimation.default import default_fidelity
 from ..fidelity.base import DataFidelity
-from ..fidelity.measurement import Measurement
 from ..kernels.elementwise import Counts, Flags, Scalars, elementwise
 from ..kernels.vectors import (
     descend,
     difference,
     dot,
     each,
+    random_signs,
     ratio,
     root,
+    rounding,
     squared_distance,
 )
-from ..operators.base import Operator
-from .guided_lucy import GuidedLucy, blurred_photons
 from .method import Method, State
 from .problem import Problem
 from .result import RUNNING, Status
@@ -40,8 +39,11 @@ _PATIENCE = 8  # steps that double the change allowed, so that a small oscillati
 _LEAST_PROGRESS = 0.98  # a settled misfit that falls by less has stalled
 # δ may be an estimate, and no data follows its model exactly. Adjusted on the test sets too.
 _TAU = 1.3
-# What float32 can resolve: the damping over the operator's mean gain, and the residual over data.
-_DAMPING_RANGE, _ROUNDING = (1e-6, 1e3), 2e-5
+_DAMPING_RANGE = (1e-6, 1e3)  # over the operator's mean gain; what float32 can resolve
+# Without a good guess, σ falls slowly from the full contrast, and the data steps are short.
+_FULL, _SLOW_RATE = 1.0, 0.85
+_FIRST_DAMPING, _LEAST_DAMPING = 0.1, 0.5  # over the mean gain
+_SEARCH_STEPS, _STEPS_BETWEEN_GAINS = 4, 8
 
 
 class Memory(NamedTuple):
@@ -50,10 +52,7 @@ class Memory(NamedTuple):
     dual_scale: Tensor  # the scaled dual variable w is dual_scale·removed
     steps_at_last_sigma: Tensor
     status: Tensor
-    # The rest is fixed at the start.
-    contrast: Tensor
-    darkest: Tensor
-    span: Tensor
+    scale: Scale
     gain: Tensor
     rounding: Tensor  # the misfit that arithmetic alone leaves
     std_per_norm: Tensor
@@ -95,67 +94,75 @@ class PreconditionedDDIR(Method):
 
     def init(self, problem: Problem, image: Tensor) -> State:
         """One data step from the guess, which shows the image's scale."""
-        schedule, data = problem.prior.schedule, problem.measurement.data
-        guess, misfit = _rescaled(problem, problem.project(image))
+        schedule, data = self._schedule(problem), problem.measurement.data
+        guess, misfit = rescaled(problem, problem.project(image))
         std_per_norm = ratio(problem.noise_std, problem.delta, _pixels(data) ** -0.5)
         noise, gain = _noise(problem.noise_std, std_per_norm, misfit), _mean_gain(problem, guess)
-        sigma = schedule.first * self._contrast(guess)
-        alpha = _damping(self._sharpened(schedule), noise, sigma, gain)
-        u, misfit, search = problem.data_step(guess, guess, alpha, gain)
+        alpha = _FIRST_DAMPING * gain
+        if problem.operator.guesses_well:
+            alpha = _damping(schedule.weight, noise, schedule.first * self._contrast(guess), gain)
+        u, residual, misfit, search = _data_step(problem, guess, guess, alpha, gain, None)
 
-        contrast = self._contrast(u)
-        darkest, brightest = u.flatten(1).aminmax(dim=1)
-        span = torch.maximum(brightest - darkest, contrast)
-        rounding = _ROUNDING**2 * dot(data, problem.measurement.weigh(data))
+        scale = self._scale(u)
+        rounded = rounding(u) ** 2 * dot(data, problem.measurement.weigh(data))
         count = torch.zeros_like(gain, dtype=torch.long)
         changing = search, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING
-        memory = Memory(*changing, contrast, darkest, span, gain, rounding, std_per_norm)
-        warm_start, nothing = problem.prior.warm_start(u), u.new_empty(len(u), 0)
-        return State(u, nothing, misfit, alpha, schedule.first * contrast, warm_start, memory)
+        memory = Memory(*changing, scale, gain, rounded, std_per_norm)
+        sigma = schedule.first * scale.contrast
+        return State(u, residual, misfit, alpha, sigma, problem.prior.warm_start(u), memory)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        memory, schedule, u = state.memory, problem.prior.schedule, state.image
-        noisy = descend(u, -memory.dual_scale, memory.removed)
-        scale = Scale(memory.contrast, memory.darkest, memory.span)
-        z, warm_start = problem.prior.regularize(noisy, state.lam, scale, state.warm_start)
+        memory, schedule, sigma = state.memory, self._schedule(problem), state.lam
+        scale, gain, is_near = memory.scale, memory.gain, problem.operator.guesses_well
+        noisy = descend(state.image, -memory.dual_scale, memory.removed)
+        z, warm_start = problem.prior.regularize(noisy, sigma, scale, state.warm_start)
         z = problem.project(z)
         removed, removed_squared = difference(noisy, z)
+        if not is_near:  # the start said little of the image
+            scale = self._scale(z)
+            sigma = sigma * scale.contrast / memory.scale.contrast
+            if (
+                k % _STEPS_BETWEEN_GAINS == _STEPS_BETWEEN_GAINS // 2
+                and not problem.operator.is_linear
+            ):
+                gain = _mean_gain(problem, z)
 
         sigma, alpha, dual_scale, steps = _next_strengths(
-            state.lam,
+            sigma,
             memory.steps_at_last_sigma,
             removed_squared,
             _pixels(z),
             state.misfit,
             problem.noise_std,
             memory.std_per_norm,
-            memory.gain,
-            memory.contrast,
-            *self._sharpened(schedule),
+            gain,
+            scale.contrast,
+            0.0 if is_near else _LEAST_DAMPING,
+            *schedule,
         )
         anchor = descend(z, dual_scale, removed)
-        u, misfit, search = problem.data_step(z, anchor, alpha, memory.gain, memory.search)
+        u, residual, misfit, search = _data_step(problem, z, anchor, alpha, gain, memory.search)
 
         tau = _TAU * 2 ** max(-self.sharpness, 0)  # a smoother image fits the data less closely
         is_explained = problem.is_explained((misfit - memory.rounding).clamp(min=0), tau)
         change = squared_distance(u, state.image), _pixels(u), schedule.settled_change
         status = _stopping_rule(misfit, state.misfit, is_explained, sigma, steps, *change)
-        memory = Memory(search, removed, dual_scale, steps, status, *memory[5:])
-        return State(u, state.residual, misfit, alpha, sigma, warm_start, memory)
+        memory = Memory(search, removed, dual_scale, steps, status, scale, gain, *memory[7:])
+        return State(u, residual, misfit, alpha, sigma, warm_start, memory)
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return state.memory.status
 
-    def _shares(
-        self, operator: Operator, measurement: Measurement, index: Tensor
-    ) -> list[tuple[Method, Tensor]]:
-        if (is_suited := blurred_photons(operator, measurement)) is None:
-            return [(self, index)]
-        shares = (GuidedLucy(self.sharpness), index[is_suited]), (self, index[~is_suited])
-        return [share for share in shares if len(share[1])]
-
-    def _sharpened(self, schedule: Schedule) -> Schedule:
+    def _schedule(self, problem: Problem) -> Schedule:
+        schedule = problem.prior.schedule
+        if not problem.operator.guesses_well:
+            schedule = schedule._replace(first=_FULL, clean_rate=_SLOW_RATE, noisy_rate=_SLOW_RATE)
         return schedule._replace(weight=schedule.weight * _SHARPNESS_BASE**-self.sharpness)
+
+    def _scale(self, images: Tensor) -> Scale:
+        darkest, brightest = images.flatten(1).aminmax(dim=1)
+        contrast = self._contrast(images)
+        return Scale(contrast, darkest, torch.maximum(brightest - darkest, contrast))
 
     def _contrast(self, images: Tensor) -> Tensor:
         """Never 0."""
@@ -175,6 +182,7 @@ def _next_strengths(
     std_per_norm: Scalars,
     gain: Scalars,
     contrast: Scalars,
+    least_damping: float,
     first: float,
     last: float,
     clean_rate: float,
@@ -185,19 +193,20 @@ def _next_strengths(
     dual_share: float,
 ) -> tuple[Scalars, Scalars, Scalars, Counts]:
     """σ', α, the dual variable's scale, and the count. The last arguments are a `Schedule`."""
-    schedule = Schedule(first, last, clean_rate, noisy_rate, settled_change, easy_removal, weight)
+    schedule = Schedule(first, last, clean_rate, noisy_rate, settled_change)
     noise = _noise(noise_std, std_per_norm, misfit)
     least, rate = schedule.descent(noise / gain.sqrt() / contrast)
     least = least * contrast
     lower = least.clamp(rate * sigma, sigma)
     overload = root(removed_squared / pixels) / sigma / easy_removal
-    alpha = _damping(schedule, noise, lower, gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
+    alpha = _damping(weight, noise, lower, gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
+    alpha = alpha.clamp(min=least_damping * gain)
     steps = steps_at_last_sigma + (lower <= _NEARLY_LAST * least)
     return lower, alpha, dual_share * (lower / sigma) ** 2, steps
 
 
-def _damping(schedule: Schedule, noise: Tensor, sigma: Tensor, gain: Tensor) -> Tensor:
-    alpha = schedule.weight * (noise / sigma) ** 2
+def _damping(weight: float, noise: Tensor, sigma: Tensor, gain: Tensor) -> Tensor:
+    alpha = weight * (noise / sigma) ** 2
     return alpha.clamp(_DAMPING_RANGE[0] * gain, _DAMPING_RANGE[1] * gain)
 
 
@@ -219,7 +228,24 @@ def _stopping_rule(
     return torch.where(settled, status, RUNNING)
 
 
-def _rescaled(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
+def _data_step(
+    problem: Problem,
+    start: Tensor,
+    anchor: Tensor,
+    alpha: Tensor,
+    gain: Tensor,
+    search: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """u, its residual if that had to be worked out, its misfit, and the next search's start."""
+    nothing = start.new_empty(len(start), 0)
+    if problem.operator.guesses_well:
+        u, misfit, search = problem.data_step(start, anchor, alpha, gain, search)
+        return u, nothing, misfit, search
+    u = problem._short_data_step(start, anchor, alpha, _SEARCH_STEPS)
+    return u, *problem.residual(u), nothing
+
+
+def rescaled(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
     """The multiple of the image that fits best, so that the operator's norm does not matter.
 
     It comes with its misfit.
@@ -239,9 +265,7 @@ def _rescaled(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
 
 def _mean_gain(problem: Problem, image: Tensor) -> Tensor:
     """The mean eigenvalue of G'ᵀWG', by Hutchinson's estimate with one fixed probe. Never 0."""
-    generator = torch.Generator().manual_seed(0)
-    signs = torch.randint(2, image.shape[1:], generator=generator, dtype=torch.int8) * 2 - 1
-    pushed = problem.operator.linearize(image)[0](signs.to(image).expand_as(image))
+    pushed = problem.operator.linearize(image)[0](random_signs(image))
     gain = dot(pushed, problem.measurement.weigh(pushed)) / _pixels(image)
     return gain.masked_fill(gain <= 0, 1)
 

@@ -65,6 +65,15 @@ class Problem:
             misfit = now.misfit(self.operator(u))
         return u, misfit, u.new_empty(len(u), 0) if fit.warm_start is None else fit.warm_start
 
+    def _short_data_step(
+        self, images: Tensor, anchor: Tensor, damping: Tensor, steps: int
+    ) -> Tensor:
+        """`data_step`'s u after a search of fixed length, which makes it smooth in the data."""
+        start = Estimate(self.operator, images, steps)
+        return self.project(
+            self.fidelity.data_step(self.measurement, start, anchor, damping)[0].image
+        )
+
     def denoise(self, images: Tensor, warm_start: Tensor) -> tuple[Tensor, Tensor]:
         """The denoiser at its own strength, or at the data's noise level if it has none."""
         return self.prior.denoise(images, self._own_sigma, warm_start)

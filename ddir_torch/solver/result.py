@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from ..fidelity.base import DataFidelity
@@ -57,6 +59,15 @@ class History:
     sigma: Tensor | None = None
 
 
+class Choice(NamedTuple):
+    """The names of what solved a problem, and what to try if it stalled."""
+
+    method: str
+    prior: str
+    noise_model: str
+    advice: str
+
+
 @dataclass(frozen=True, repr=False)
 class Result:
     """The images and, in the batch's shape, how each came about.
@@ -67,6 +78,11 @@ class Result:
         faults: by name, masks of the samples found faulty, which broadcast to the data.
         doubts: for each sentence that names a likely cause, the problems whose result it may spoil.
         psf: the PSFs (..., C or 1, h, w) that were used, if the fidelity corrected any.
+        plan: for each choice of method, prior and noise model, the problems that it solved.
+        estimates: by name, each channel's value and standard error, (..., C or 1, 2); 0 for a
+            problem whose noise model has no such term.
+        is_noise_bound: where the data does not determine the noise, so that `noise_std` and
+            `delta` are only upper bounds.
     """
 
     image: Tensor
@@ -80,6 +96,40 @@ class Result:
     faults: dict[str, Tensor] = field(default_factory=dict)
     doubts: dict[str, Tensor] = field(default_factory=dict)
     psf: Tensor | None = None
+    plan: dict[Choice, Tensor] = field(default_factory=dict)
+    estimates: dict[str, Tensor] = field(default_factory=dict)
+    is_noise_bound: Tensor | None = None
+
+    @property
+    def method(self) -> Any:
+        """The name of the method that ran; if they differ, nested lists in the batch's shape."""
+        names = [choice.method for choice in self._choices()]
+        if len(set(names)) < 2:
+            return names[0] if names else None
+        return np.reshape(names, self.status.shape).tolist()
+
+    def describe(self) -> list[dict[str, Any]]:
+        """For each problem of the flattened batch, its plan and its estimates as plain values."""
+        found = {
+            name: x.reshape(-1, *x.shape[-2:]).mT.tolist() for name, x in self.estimates.items()
+        }
+        return [
+            {
+                "method": choice.method,
+                "prior": choice.prior,
+                "noise_model": choice.noise_model,
+                "estimates": {
+                    name: _estimate(name, *rows[row])
+                    for name, rows in found.items()
+                    if any(map(any, rows[row]))
+                },
+            }
+            for row, choice in enumerate(self._choices())
+        ]
+
+    def _choices(self) -> list[Choice]:
+        masks = {choice: at.flatten().tolist() for choice, at in self.plan.items()}
+        return [c for row in range(self.status.numel()) for c, at in masks.items() if at[row]]
 
     @property
     def converged(self) -> Tensor:
@@ -98,10 +148,34 @@ class Result:
             if status.remedy:
                 places = [str(place) for place in chosen.nonzero()[:6].tolist() if place]
                 listed = ", ".join(places[:5] + ["..."] * (len(places) > 5))
-                line += f"{f' (at {listed})' if places else ''}: {status.remedy}"
+                advice = {choice.advice for choice in self.plan if status == Status.STALLED}
+                line += (
+                    f"{f' (at {listed})' if places else ''}: {next(iter(advice), status.remedy)}"
+                )
             lines.append(line)
         lines += [f"  doubt about {int(at.sum())}: {cause}" for cause, at in self.doubts.items()]
         lines += [f"  {name}: {int(mask.sum())}" for name, mask in self.faults.items()]
+        for choice, at in self.plan.items():
+            names = f"{choice.method}; prior: {choice.prior}; noise: {choice.noise_model}"
+            lines.append(f"  method for {int(at.sum())}: {names}")
+        lines.append(f"  noise_std: {_range(self.noise_std)}")
+        if self.is_noise_bound is not None and (count := int(self.is_noise_bound.sum())):
+            lines[-1] += f"; for {count} only an upper bound, as the data does not determine it"
+        for name, values in self.estimates.items():
+            if len(used := values[values.any(-1)]):
+                error = f" ± {used[:, 1].max():.2g}" if used[:, 1].any() else ""
+                lines.append(f"  {name}: {_range(used[:, 0])}{error}")
         if self.fidelity and self.fidelity.summary:
             lines.append(f"  fidelity: {self.fidelity.summary}")
         return "\n".join(lines)
+
+
+def _estimate(name: str, values: list[float], errors: list[float]) -> dict[str, Any]:
+    value, error = (x[0] if len(x) == 1 else x for x in (values, errors))
+    is_scaled = name != "correlation"
+    return {"value": value, "error": error if any(errors) else None, "in_data_units": is_scaled}
+
+
+def _range(values: Tensor) -> str:
+    low, high = (f"{float(x):.4g}" for x in values.detach().aminmax())
+    return low if low == high else f"{low} to {high}"

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count, check_images
+from ..fidelity.photons import lucy_shortfall
 from ..kernels.precision import full_precision
 from ..kernels.vectors import each
 from ..operators.base import LinearOperator
@@ -51,10 +52,12 @@ def iterates(operator: LinearOperator, data: Tensor) -> Iterator[Tensor]:
     unseen = _UNSEEN * each(seen.flatten(1).amax(1), seen)
     if (seen < -unseen).any():
         raise ValueError("richardson_lucy needs an operator with no negative entry")
-    scale, image = torch.where(seen > unseen, 1 / seen, 0), torch.ones_like(seen)
+    scale, image = torch.where(seen > unseen, 1 / seen, 0), (seen > unseen).to(seen.dtype)
     least = (_DARKEST * counts).clamp(min=torch.finfo(counts.dtype).tiny)
     while True:
-        image = image * scale * adjoint(counts / forward(image).maximum(least)).clamp(min=0)
+        image = image * (1 + scale * adjoint(lucy_shortfall(counts, forward(image), least))).clamp(
+            min=0
+        )
         # Subnormal numbers would slow a CPU tenfold.
         image = image * (image > _DARKEST**3 * each(counts.flatten(1).amax(1), image))
         framed = operator.crop_margins(image)

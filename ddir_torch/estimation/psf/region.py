@@ -7,7 +7,7 @@ from torch.nn import functional
 from ...fidelity.measurement import Measurement
 from ...kernels.vectors import ratio
 from ...operators.blur import Blur, gaussian_psf
-from ..noise import estimate_noise
+from ..noise.terms import picture_noise
 
 # Picked on training photographs, and on two real night scenes. Levels are shares of the range.
 _PILE, _LEAST_PILE = 0.015, 20  # clipped pixels lie this near the top, and are at least so many
@@ -27,7 +27,7 @@ def informative_region(data: Tensor, weights: Tensor | None, side: int) -> Measu
         for index, picture in enumerate(data)
     ]
     grey, known = (torch.stack(planes) for planes in zip(*parts, strict=True))
-    return Measurement(grey, known).with_noise(estimate_noise(Blur(gaussian_psf(2)), grey))
+    return Measurement(grey, known).with_noise(picture_noise(grey))
 
 
 def _region(picture: Tensor, weights: Tensor | None, side: int) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,153 @@
+"""Read the noise model from a measurement."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...fidelity.censoring import censored_moments
+from ...fidelity.photons import NoiseLine
+from ...kernels.vectors import each, ratio
+from ...operators.base import Operator
+from ..gaps import pile_at_top
+from .ground import Ground, read_ground
+from .probes import SIDE, SPECTRUM_GRID, Patches, Probes, picture_probes, scan_probes
+from .regression import SIGNIFICANCE, Regression, median, regress
+
+_MOST_CUT = 0.85  # of a patch; with more, too little of its noise is left to be read
+_ONE_COUNT = 1.5  # steps of the data: if the variance rises no faster, each step is a photon
+_CORRELATED = 1.5  # times the finest patterns' energy; less does no harm, and may be signal
+_WIDTHS = 3  # of a scan's probes, each twice the last
+_BLIND_WIDTH = 3.0  # times what the rim moves from view to view, over π
+
+
+class Reading(NamedTuple):
+    """What N problems show of their noise.
+
+    Attributes:
+        fit: the variance of the white noise that would do the same harm, for each channel.
+        correlation: between neighbours, (N,); 0 unless the data demands it.
+        cut: (N,), the value at which samples were cut off from below, or −∞.
+    """
+
+    fit: Regression
+    ground: Ground
+    correlation: Tensor
+    cut: Tensor
+
+    @property
+    def variance(self) -> Tensor:
+        """Each channel's mean, (N, C, 1)."""
+        return self.fit.at(self.ground.mean)
+
+    def line(self, data: Tensor) -> NoiseLine:
+        """From the darkest level up."""
+        return line_for(data, self.ground.level, self.fit.gain, self.fit.at(self.ground.level))
+
+
+def line_for(data: Tensor, *terms: Tensor) -> NoiseLine:
+    """From terms (N, C, 1)."""
+    return NoiseLine(*(x.view(*data.shape[:2], *[1] * (data.ndim - 2)) for x in terms))
+
+
+def can_be_read(data: Tensor) -> bool:
+    return min(data.shape[-2:]) >= SIDE and not data.is_complex()
+
+
+@torch.no_grad()
+def read_noise(
+    operator: Operator, data: Tensor, weights: Tensor | None, gain: float | None = None
+) -> Reading:
+    """For a bound operator and a flat batch that `can_be_read`. A given `gain` is kept."""
+    data = data.detach()
+    scanner = operator.scanner_of(data)
+    if scanner is not None:
+        angles, order = scanner.angles_deg.to(data.device).sort(stable=True)
+        data, weights = data[..., order, :], None if weights is None else weights[..., order, :]
+    top, bottom = pile_at_top(data), pile_at_top(-data)
+    cut = data.new_full((len(data),), -torch.inf) if bottom is None else -bottom
+    probes = picture_probes(operator.transfer_power(data, SPECTRUM_GRID), data)
+    if bottom is not None:
+        cut = cut.masked_fill(_is_counter(probes, data, cut), -torch.inf)
+    is_cut = None if bottom is None else data <= each(cut, data)
+    is_censored = is_cut
+    if top is not None:
+        is_censored = (data >= each(top, data)) | (False if is_cut is None else is_cut)
+    if weights is not None:
+        data = data.masked_fill(weights == 0, torch.nan)
+
+    def read(probes: Probes) -> tuple[Patches, Regression]:
+        patches = _patches(probes, data, weights, is_censored)
+        return patches, regress(patches, probes.freedom, gain)
+
+    patches, fit = read(probes)
+    ground = read_ground(data, is_cut, fit)
+    if scanner is None:  # the darkest patches hold the least signal
+        is_dim = (patches.level <= median(patches.level, patches.quiet > 0)) & (patches.quiet > 0)
+        finest, coarser = (median(x.flatten(1), is_dim.flatten(1))[:, 0] for x in patches[1:])
+        return Reading(fit, ground, _correlation(coarser / finest, *probes.likeness((2, 3))), cut)
+
+    finest, width = fit.at(ground.mean), float(angles.diff().median()) * data.shape[-1] / 360
+    may_rise = torch.ones_like(finest, dtype=torch.bool)
+    for doubling in range(_WIDTHS):  # wider probes see less of the sample, and all of the noise
+        wider = scan_probes(round(_BLIND_WIDTH * max(width, 1) * 2**doubling), data)
+        if wider.fit_in(data):
+            fit, may_rise = _better(fit, *read(wider), may_rise)
+    excess = ratio(fit.at(ground.mean), finest).mean((1, 2))
+    return Reading(fit, ground, _correlation(excess, probes.likeness((3,))[0], 1), cut)
+
+
+def _patches(
+    probes: Probes, data: Tensor, weights: Tensor | None, is_censored: Tensor | None
+) -> Patches:
+    """Their energies as they would be at a weight of 1, and without the cut."""
+    level, quiet, loud = probes.read(data)
+    share = torch.ones_like(level) if weights is None else probes.mean(1 / weights)
+    if is_censored is not None:
+        cut = probes.mean(is_censored.to(data.dtype))
+        share = share * censored_moments(cut)[0].where(cut < _MOST_CUT, torch.nan)
+    # An exactly flat patch was never noisy, unless it is a counter's darkness.
+    is_dark = level <= level.nan_to_num(torch.inf).amin(2, keepdim=True)
+    is_flat = loud.sqrt() <= 1e-2 * torch.finfo(data.dtype).eps * level.abs()
+    share = share.masked_fill(is_flat & ~is_dark, torch.nan)
+    return Patches(level, quiet / share, loud / share)
+
+
+def _is_counter(probes: Probes, data: Tensor, bottom: Tensor) -> Tensor:
+    """Whether the pile at the bottom is samples without a photon, and so no cut."""
+    light = data - each(bottom, data)
+    step = light.masked_fill(light == 0, torch.inf).flatten(1).amin(1)
+    patches, has_zeros = probes.read(light), probes.mean((light == 0).to(data.dtype)) > 0.1
+    variance, level = ((x * has_zeros).flatten(1).sum(1) for x in (patches.quiet, patches.level))
+    return variance <= _ONE_COUNT * step * level
+
+
+def _better(
+    fine: Regression, patches: Patches, wide: Regression, may_rise: Tensor
+) -> tuple[Regression, Tensor]:
+    """The wide probes' fit if it is clearly lower, or higher as correlated noise is, or surer.
+
+    With it comes whether it rose. Correlated noise rises from the first widening on.
+    """
+    factor = ratio(wide.variance, fine.at(wide.centre), 1.0)
+    fine_error, error = (ratio(x.variance_error, x.variance, torch.inf) for x in (fine, wide))
+    is_higher = may_rise & (factor.log() > SIGNIFICANCE * error.hypot(fine_error))
+    is_noise = wide.loud < _CORRELATED * wide.variance  # a signal would be far stronger in those
+    # The pixel grid's ripple grows with the signal too, but unlike photon noise it averages out.
+    is_bright = patches.level > median(patches.level, patches.level.isfinite())
+    is_ripple = median(patches.quiet / fine.at(patches.level), is_bright) < 1 / 2
+    is_lower = (factor.log() < -SIGNIFICANCE * error) | (is_ripple & (fine.gain > 0))
+    is_taken = is_lower | ((is_higher | (error < fine_error)) & (is_noise | (factor < 1)))
+    # Few patches show the level, but not how it rises.
+    wide = wide._replace(gain=wide.gain.where((wide.gain > 0) | is_lower, factor * fine.gain))
+    fit = Regression(*(b.where(is_taken, a) for a, b in zip(fine, wide, strict=True)))
+    return fit, is_higher & is_taken
+
+
+def _correlation(excess: Tensor, fine: Tensor, coarse: Tensor | float) -> Tensor:
+    """That of noise blurred by a discrete Gaussian, from its energy in two sets of patterns.
+
+    Its spectrum is exp(t·cos ω), and a pattern's `likeness` is its mean of cos ω.
+    """
+    t = excess.where(excess > _CORRELATED, 1).log() / (coarse - fine)
+    return torch.special.i1e(t) / torch.special.i0e(t)

@@ -1,0 +1,87 @@
+"""The default method where the noise is not known: it reads the level from its own residual."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..denoisers.prior import contrast
+from ..fidelity.measurement import Measurement
+from ..kernels.vectors import as_real, dot, each, random_signs, ratio, rounding, squared_norm
+from .method import Method, State
+from .problem import Problem
+
+_NUDGE = 3e-4  # of the data's contrast
+_DETERMINED = 0.3  # of the samples; a residual with less freedom is mostly the prior's own error
+
+
+class Memory(NamedTuple):
+    own: tuple[Tensor, ...]  # the method's
+    twin: State
+    nudge: Tensor  # what the twin's data has more
+    noise_std: Tensor
+    free_share: Tensor  # the residual's degrees of freedom, over the samples
+
+
+@dataclass(frozen=True)
+class SelfCalibrating(Method):
+    """`method`, with noise² = misfit / f after each step, and no more than the given level.
+
+    f is the residual's degrees of freedom: the samples, less those that the fit has used up. A twin
+    run on the data plus εb, for random signs b, counts them as f = ⟨b, r − r′⟩/ε (Ramani, Blu and
+    Unser's Monte-Carlo estimate).
+    """
+
+    method: Method
+
+    _steps_between_gpu_polls: ClassVar[int] = 1  # a stopped problem's level must not move on
+
+    def init(self, problem: Problem, image: Tensor) -> State:
+        data, weights = problem.measurement.data.detach(), problem.measurement.weights
+        nudge = random_signs(data) * (data != 0)  # an exact zero was not measured
+        nudge = nudge if weights is None else ratio(nudge, weights.detach().sqrt())
+        nudge = nudge * each(_NUDGE * contrast(as_real(data)), data)
+        unknown = torch.zeros_like(problem.delta)
+        state = self.method.init(_with(problem, unknown), image)
+        with torch.no_grad():
+            twin = self.method.init(_with(problem, unknown, nudge), image)
+        return state._replace(memory=Memory(state.memory, twin, nudge, unknown, unknown))
+
+    def step(self, problem: Problem, state: State, k: int) -> State:
+        own, twin, nudge, noise_std, _ = state.memory
+        ours, theirs = _with(problem, noise_std), _with(problem, noise_std, nudge)
+        state = self.method.step(ours, state._replace(memory=own), k)
+        with torch.no_grad():
+            twin = self.method.step(theirs, twin, k)
+            change = _residual(ours, state) - _residual(theirs, twin)
+            samples = _samples(nudge)
+            free_share = ratio(dot(nudge, change), dot(nudge, problem.measurement.weigh(nudge)), 1)
+            free_share = free_share.clamp(max=1).maximum(1 / samples)
+            noise_std = (state.misfit / (free_share * samples)).sqrt()
+            least = rounding(nudge) * (squared_norm(problem.measurement.data) / samples).sqrt()
+            noise_std = noise_std.minimum(problem.noise_std).maximum(least)
+        return state._replace(memory=Memory(state.memory, twin, nudge, noise_std, free_share))
+
+    def status(self, problem: Problem, state: State) -> Tensor:
+        return self.method.status(problem, state._replace(memory=state.memory.own))
+
+    def _measurement(self, problem: Problem, state: State) -> Measurement:
+        memory = state.memory
+        std = memory.noise_std.where(memory.free_share > 0, problem.noise_std)
+        found = {"noise_std": std, "delta": std * _samples(memory.nudge).sqrt()}
+        return replace(problem.measurement, **found, is_level_bound=memory.free_share < _DETERMINED)
+
+
+def _with(problem: Problem, noise_std: Tensor, nudge: Tensor | None = None) -> Problem:
+    measurement = problem.measurement.with_noise(noise_std)
+    data = measurement.data if nudge is None else measurement.data + nudge
+    return replace(problem, measurement=replace(measurement, data=data))
+
+
+def _residual(problem: Problem, state: State) -> Tensor:
+    return state.residual if state.residual.numel() else problem.residual(state.image)[0]
+
+
+def _samples(nudge: Tensor) -> Tensor:
+    return nudge.flatten(1).count_nonzero(1).clamp(min=1).to(nudge.real.dtype)
