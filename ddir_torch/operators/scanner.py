@@ -200,4 +200,7 @@ class Scanner(LinearOperator):
 
 def scanner_in(operator: Operator, data: Tensor) -> Scanner | None:
     """The part of an operator that recorded this data, if it is a scan."""
-    return operator.scanner_of(data) if operator.view_axis == -2 and not data.is_complex() else None
+    if operator.view_axis != -2 or data.is_complex():
+        return None
+    scanners = (part for part in operator.modules() if isinstance(part, Scanner))
+    return next((s for s in scanners if s.data_shape_for((1,))[1:] == data.shape[2:]), None)
