@@ -78,6 +78,30 @@ def test_a_wrong_or_broken_kernel_warns_once_and_the_reference_takes_over(kernel
     assert all(part in str(caught[0].message) for part in (words, job.name, "ddir doctor"))
 
 
+@pytest.mark.parametrize("failing_call", [1, 2], ids=["in the check", "later"])
+def test_a_passing_error_does_not_retire_a_kernel(failing_call):
+    sizes = []
+
+    def kernel(x):
+        sizes.append(len(x))
+        if len(sizes) == failing_call:
+            raise OSError("stale file handle")
+        return x + x
+
+    job = doubling(kernel)
+    with pytest.warns(RuntimeWarning, match="stale file handle"):
+        assert [job(torch.ones(4)).tolist() for _ in range(5)] == [[2] * 4] * 5
+    assert len(sizes) == 6
+
+
+def test_a_lasting_error_retires_a_kernel_only_for_such_arguments():
+    sizes = []
+    job = doubling(lambda x: sizes.append(len(x)) or fails_on_four(x))
+    with pytest.warns(RuntimeWarning, match="ptxas gave up"):
+        assert {job(torch.ones(size))[0].item() for size in (4, 5) * 9} == {2}
+    assert (sizes.count(4), sizes.count(5)) == (3, 9)
+
+
 def test_running_out_of_memory_is_not_the_kernels_fault():
     def hungry(x):
         if len(x) == 4:

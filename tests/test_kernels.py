@@ -12,6 +12,7 @@ from ddir_torch.kernels import (
     correlation,
     diffusion,
     dispatch,
+    laplacian,
     median,
     native,
     padding,
@@ -19,6 +20,8 @@ from ddir_torch.kernels import (
     total_variation,
     vectors,
 )
+from ddir_torch.kernels.elementwise import Flags, Samples, Scalars, elementwise
+from ddir_torch.kernels.median import step
 from ddir_torch.operators import convolution
 
 # Around the widths of a vector, the tiles of the diffusion and the bands of the other kernels.
@@ -159,11 +162,14 @@ def test_direct_correlation(compare, shape, mode, dtype):
         check_correlation(compare, sparse, images)
 
 
-@pytest.mark.parametrize("grid", [(1, 1), (2, 3), (15, 8), (36, 125), (540, 32), (20, 1024)])
+@pytest.mark.parametrize(
+    "grid",
+    [(1, 1), (2, 3), (15, 8), (36, 125), (540, 32), (20, 1024), (1, 1, 1), (45, 6, 5), (8, 64, 36)],
+)
 @pytest.mark.parametrize("sets", [(1, 1), (2, 1), (1, 3)])
 def test_multiply_spectrum(compare, grid, sets, dtype):
     """The gains need not be those of a real filter: what `irfft` ignores, the kernel must."""
-    gains = torch.randn(*sets, grid[0], grid[1] // 2 + 1, dtype=dtype.to_complex())
+    gains = torch.randn(*sets, *grid[:-1], grid[-1] // 2 + 1, dtype=dtype.to_complex())
     smaller = [-(-2 * side // 3) for side in grid]
     for before, after in (grid, smaller), (smaller, grid):
         images = torch.randn(2, 3, *before, dtype=dtype)
@@ -175,6 +181,48 @@ def test_multiply_spectrum_takes_any_length():
     images, delay = torch.rand(1, 1, 6, 14), torch.fft.rfft(torch.eye(14)[1]).repeat(1, 1, 6, 1)
     found = spectrum.multiply_spectrum(images, delay, (6, 14), (6, 14))
     torch.testing.assert_close(found, images.roll(1, 3))
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (2, 2, 3, 4, 18), (2, 4, 3, 35)])
+def test_the_laplacian_equals_scipys(compare, shape, dtype):
+    images, weights, axial_weights = torch.rand(3, *shape, dtype=dtype)
+    z, y, x = (torch.tensor(ndimage.correlate1d(images, [1, -2, 1], axis)) for axis in (-3, -2, -1))
+    found = laplacian.laplacian(images, weights, axial_weights)
+    torch.testing.assert_close(found, weights * (y + x) + axial_weights * z)
+    compare(laplacian.laplacian, images, weights, axial_weights)
+    compare(laplacian.laplacian, images, None, None)
+
+
+def test_a_formulas_exp_and_log_hold_over_all_floats(monkeypatch):
+    monkeypatch.setattr(dispatch, "JOBS", {})
+
+    @elementwise
+    def exp_and_log(x: Samples) -> tuple[Samples, Samples]:
+        return x.exp(), x.log()
+
+    x = torch.randint(-(2**31), 2**31, (10**5,)).int().view(torch.float32)
+    edges = torch.tensor([0, -0.0, 1, torch.inf, -torch.inf, torch.nan])
+    x = torch.cat([x, edges, torch.linspace(-110, 95, 10**4), torch.linspace(0.5, 2, 10**4)])[None]
+    expected = x.double().exp().float(), x.double().log().float()
+    options = {"rtol": 4e-7, "atol": 3e-45, "equal_nan": True}
+    torch.testing.assert_close(exp_and_log.kernel("cpp")(x), expected, **options)
+
+
+def test_the_papers_step_as_one_job_follows_an_edited_formula(monkeypatch):
+    monkeypatch.setattr(dispatch, "JOBS", {})
+    monkeypatch.setattr(
+        step, "Job", lambda name, *parts, **more: dispatch.Job("edited_step", *parts, **more)
+    )
+
+    @elementwise
+    def edited_update(
+        u: Samples, g: Samples, noise: Samples, r: Scalars, gg: Scalars, nn: Scalars,
+        flags: Flags | None, h: float, a: float, b: float, c: float, d: float,
+    ) -> tuple[Samples, Scalars, Scalars, Flags]:  # fmt: skip
+        return u - a * g.square() - h * noise, b * gg / r, c * nn + d, r > 0
+
+    choice = step.median_step_around(edited_update).choice(torch.device("cpu"), torch.float32)
+    assert choice.reason.startswith("it agrees")
 
 
 def diffusion_inputs(shape, dtype, count=24, knots=32):

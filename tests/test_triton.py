@@ -14,6 +14,7 @@ import ddir_torch as ddir
 from ddir_torch.doctor import all_jobs
 from ddir_torch.kernels import colour, diffusion, dispatch, median, total_variation, vectors
 from ddir_torch.kernels.correlation import MODES, Correlation
+from ddir_torch.kernels.laplacian import laplacian
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.filterwarnings("error:ddir-torch runs slower")
@@ -72,6 +73,26 @@ def test_median_equals_scipys(shape, triton_device):
     planes = torch.randn(shape)
     found = JOBS["median"].kernel("triton")(planes.to(triton_device), 3)
     assert found.tolist() == ndimage.median_filter(planes, (1, 3, 3)).tolist()
+
+
+@pytest.mark.parametrize(
+    ("kernels", "size"), [("torch", 3), ("torch", 4), ("auto", 3), ("triton", 3)]
+)
+def test_nan_reaches_every_window_that_holds_it(kernels, size, triton_device):
+    planes = torch.randn(2, 13, 40)
+    planes[0, 0, 0] = planes[0, 6, 16] = planes[1, 12, 39] = planes[1, 5, 23] = torch.nan
+    planes[0, 9, 5], planes[0, 9, 6] = torch.inf, -torch.inf
+    expected = torch.tensor(ndimage.median_filter(planes.nan_to_num(), (1, size, size)))
+    expected[ndimage.maximum_filter(planes.isnan(), (1, size, size))] = torch.nan
+    with dispatch.using(kernels):
+        found = median.median(planes.to(triton_device if kernels == "triton" else "cpu"), size)
+    torch.testing.assert_close(found.cpu(), expected, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 3, 9, 65)])
+def test_laplacian(compare, shape):
+    compare(laplacian, *torch.rand(3, *shape))
+    compare(laplacian, torch.rand(shape), None, None)
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -4,7 +4,8 @@ import importlib
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ JOBS: dict[str, "Job"] = {}
 # Not `torch.library.custom_op`, whose first call imports torch's compiler: seconds of each run.
 _LIBRARY = torch.library.Library("ddir", "DEF")
 _CHECK_TOLERANCE = 1000  # in ε of the largest value; a wrong index errs by far more
+_ATTEMPTS = 3  # an error may pass: a full disk, or two processes that write one cache
 _setting: ContextVar[str | None] = ContextVar("setting", default=None)
 _warned: set[str] = set()
 
@@ -76,6 +78,7 @@ class Job:
             if parameter.annotation in (Tensor, Tensor | None)
         ]
         self._choices: dict[tuple[str, torch.device, torch.dtype], Choice] = {}
+        self._errors: Counter[Hashable] = Counter()
         _LIBRARY.define(name + torch.library.infer_schema(reference, mutates_args=()))
         _LIBRARY.impl(name, self.run, "CompositeExplicitAutograd")
         self.op = getattr(torch.ops.ddir, name).default
@@ -103,13 +106,16 @@ class Job:
         device, dtype = arguments[0].device, arguments[0].dtype
         if (kernel := self.choice(device, dtype).kernel) is None:
             return self.run_reference(arguments)
+        if self._errors and self._errors[_signature(arguments)] >= _ATTEMPTS:
+            return self.run_reference(arguments)
         try:
             out = kernel(*arguments)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # other arguments than the example's may need another build
             out = self.run_reference(arguments)  # if this raises too, the kernel is not at fault
-            self._choices[backend(device), device, dtype] = self._give_up(device, error)
+            self._errors[_signature(arguments)] += 1
+            self._give_up(device, error)
         return self.run_reference(arguments) if out is NotImplemented else out
 
     def _is_ready_on_cpu(self, arguments: tuple[Any, ...]) -> bool:
@@ -138,10 +144,14 @@ class Job:
         return self.choice(tensor.device, tensor.dtype).kernel is not None
 
     def choice(self, device: torch.device, dtype: torch.dtype) -> Choice:
-        """Made once, by building the kernel and comparing it with the reference."""
+        """Made by building the kernel and comparing it with the reference, and then kept."""
         key = backend(device), device, dtype
         if (choice := self._choices.get(key)) is None:
-            choice = self._choices[key] = self._choose(*key)
+            choice = self._choose(*key)
+            if choice.failed:
+                self._errors[key] += 1
+            if not choice.failed or self._errors[key] >= _ATTEMPTS:
+                self._choices[key] = choice
         return choice
 
     def kernel(self, backend: str) -> Function | None:
@@ -279,6 +289,12 @@ def as_tuple(out: Tensor | Sequence[Tensor]) -> tuple[Tensor, ...]:
     return (out,) if isinstance(out, Tensor) else tuple(out)
 
 
+def _signature(arguments: Sequence[Any]) -> str:
+    """What may decide a kernel's build: all but the values of tensors and real numbers."""
+    kept = (x for x in arguments if not isinstance(x, float))
+    return repr([(x.shape, x.dtype, x.device) if isinstance(x, Tensor) else x for x in kept])
+
+
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
     ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in inputs))
     ctx.constants = [None if isinstance(x, Tensor) else x for x in inputs]
@@ -286,7 +302,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
 
 def _is_transform_active() -> bool:
     """Whether torch must see each operation: under torch.func, forward-mode autograd or tracing."""
-    seen = torch.empty(0)  # torch.func.grad wraps even this, and so it would a kernel's outputs
+    # torch.func.grad wraps even this, and so it would a kernel's outputs.
+    seen = torch.empty(0, device="cpu")
     return (
         debug_unwrap(seen) is not seen or unpack_dual(seen)[0] is not seen or torch.jit.is_tracing()
     )

@@ -40,7 +40,7 @@ INLINE i64 whole_vectors(i64 count) { return ceil_div(count, LANES) * LANES; }
 INLINE Vec splat(real value) { return value - Vec{}; }
 INLINE Vec load(const real* from) { Vec v; memcpy(&v, from, sizeof v); return v; }
 INLINE void store(real* to, Vec v) { memcpy(to, &v, sizeof v); }
-INLINE void fetch(const real* soon) { __builtin_prefetch(soon, 0, 2); }  // any address will do
+INLINE void fetch(const void* soon) { __builtin_prefetch(soon, 0, 2); }  // any address will do
 INLINE void add_to(real* to, Vec v) { store(to, load(to) + v); }
 INLINE Vec magnitude(Vec v) { return Vec(Ints(v) & ~Ints(-Vec{})); }
 

@@ -35,7 +35,8 @@ def gaussian_psf(sigma: float | Tensor, radius: int | None = None) -> Tensor:
     Gradients flow to a tensor `sigma`. Fix `radius` (by default 4σ) to keep the size as it changes.
     """
     check_positive("sigma", sigma.item() if isinstance(sigma, Tensor) else sigma)
-    sigma = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=torch.float64)
+    if not isinstance(sigma, Tensor):  # on the host, since not every device has float64
+        sigma = torch.tensor(sigma, dtype=torch.float64, device="cpu")
     radius = int(4 * sigma.item() + 0.5) if radius is None else radius
     check_count("radius", radius, least=0)
     taps = torch.exp(-0.5 * (torch.arange(-radius, radius + 1, device=sigma.device) / sigma) ** 2)

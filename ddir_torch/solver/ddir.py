@@ -11,15 +11,45 @@ from ..checks import check_positive
 from ..denoisers.median import Median
 from ..fidelity.base import DataFidelity
 from ..kernels.correlation import Correlation
-from ..kernels.vectors import squared_norm
+from ..kernels.elementwise import Flags, Samples, Scalars, elementwise
+from ..kernels.median.step import median_step_around
+from ..kernels.vectors import ratio, root, squared_norm
 from ..operators.base import Operator
-from .ddir_update import ddir_update, median_step
 from .method import Method, State, reached_or_running
 from .problem import Problem
 
 
 def harmonic(k: int) -> float:
     return 1 / (k + 1)
+
+
+@elementwise
+def ddir_update(
+    u: Samples,
+    g: Samples,
+    noise: Samples,
+    r_squared: Scalars,
+    g_squared: Scalars,
+    noise_squared: Scalars,
+    denoising: Flags | None,
+    h: float,
+    gamma0: float,
+    gamma1: float,
+    nu0: float,
+    nu1: float,
+) -> tuple[Samples, Scalars, Scalars, Flags]:
+    """With d = h·noise: Algorithm 1, or 2 if it is given whose d has never been 0."""
+    mu = ratio(gamma0 * r_squared, g_squared, gamma1).clamp(max=gamma1)
+    d_size = h * h * noise_squared if denoising is None else h * root(noise_squared)
+    denoising = d_size != 0 if denoising is None else denoising & (d_size != 0)
+    lam = ratio(nu0 * r_squared, d_size).clamp(max=nu1) * denoising
+    return u - mu * g - lam * h * noise, mu, lam, denoising
+
+
+# On a CPU, the paper's own case (a separable blur and the 3 × 3 median) runs `_update`'s parts in
+# one call, while each image is in the cache: 40× over NumPy needs that. The call holds no copy of
+# the formula above; it runs the kernel that is generated from it.
+median_step = median_step_around(ddir_update)
 
 
 class _Published(Method):

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..dispatch import Job
 from . import cpu
-from .expression import COUNTS, FLAGS, NUMBER, SAMPLES, SCALARS, SUMS, Formula, trace
+from .expression import COUNTS, FLAGS, NUMBER, SAMPLES, SCALARS, SUMS, Formula, Program, trace
 
 Samples = Annotated[Tensor, SAMPLES]  # (N, ...), or what broadcasts to it
 Scalars = Annotated[Tensor, SCALARS]  # (N,), or one for all
@@ -30,6 +30,8 @@ Counts = Annotated[Tensor, COUNTS]  # likewise, of int64 below 2²⁴
 Sums = Annotated[Tensor, SUMS]  # a result only: samples, of which each problem's sum comes back
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PROGRAMS: dict[Callable[..., Any], Callable[..., Program]] = {}
 
 
 def elementwise(function: Function) -> Function:
@@ -81,7 +83,13 @@ def elementwise(function: Function) -> Function:
         triton=partial(run, _run_triton),
         own_dtype=[p.name for p in parameters if _kind(p.annotation) in (FLAGS, COUNTS)],
     )
+    _PROGRAMS[job] = traced
     return cast(Function, job)
+
+
+def cpu_address(formula: Callable[..., Any], *arguments: Any) -> int:
+    """Of the formula's C++ function for such arguments, so that another kernel can call it."""
+    return cpu.address(_PROGRAMS[formula](tuple(x is None for x in arguments)), arguments[0].dtype)
 
 
 def _run_triton(*arguments: Any) -> list[Tensor]:

@@ -41,6 +41,11 @@ def run(program: Program, arguments: Sequence[Any], shape: tuple[int, ...]) -> l
 
 
 @functools.cache
+def address(program: Program, dtype: torch.dtype) -> int:
+    return ctypes.cast(_library(program, dtype).formula, ctypes.c_void_p).value or 0
+
+
+@functools.cache
 def _library(program: Program, dtype: torch.dtype) -> ctypes.CDLL:
     return native.build(program.formula.name, _source(program), dtype)
 

@@ -1,4 +1,4 @@
-"""The median filter, equal to SciPy's at its default boundary."""
+"""The median filter, equal to SciPy's at its default boundary. A window with NaN gives NaN."""
 
 from typing import Any
 
@@ -19,7 +19,8 @@ def _reference(planes: Tensor, size: int) -> Tensor:
     if size == 3:
         return _median_of_nine(padded)
     windows = padded.unfold(1, size, 1).unfold(2, size, 1).flatten(3)
-    return windows.kthvalue(size * size // 2 + 1).values
+    ranked = windows.sort().values  # NaN comes last
+    return torch.where(ranked[..., -1].isnan(), torch.nan, ranked[..., size * size // 2])
 
 
 def _cpu(planes: Tensor, size: int) -> Any:
@@ -30,12 +31,16 @@ def _cpu(planes: Tensor, size: int) -> Any:
     return out
 
 
+def _with_nan(planes: Tensor) -> Tensor:
+    return planes.masked_fill(planes < 0.005, torch.nan)
+
+
 # median(planes (P, H, W), size)
 median = Job(
     "median",
     _reference,
     fake=lambda planes, size: planes.new_empty(planes.shape),
-    example=lambda random: (random(2, 11, 70), 3),
+    example=lambda random: (_with_nan(random(2, 11, 70)), 3),
     cpu=_cpu,
     triton="median.gpu.median",
 )

@@ -38,6 +38,16 @@ def _filter(images: Tensor, partial: Tensor | None) -> Tensor:
 
 
 @triton.jit
+def _least(a, b, c):
+    return tl.minimum(tl.minimum(a, b, tl.PropagateNan.ALL), c, tl.PropagateNan.ALL)
+
+
+@triton.jit
+def _most(a, b, c):
+    return tl.maximum(tl.maximum(a, b), c)
+
+
+@triton.jit
 def _middle(a, b, c):
     return tl.maximum(tl.minimum(a, b), tl.minimum(tl.maximum(a, b), c))
 
@@ -45,7 +55,7 @@ def _middle(a, b, c):
 @triton.jit
 def _sorted(row, left, x, right):
     a, b, c = tl.load(row + left), tl.load(row + x), tl.load(row + right)
-    return tl.minimum(tl.minimum(a, b), c), _middle(a, b, c), tl.maximum(tl.maximum(a, b), c)
+    return _least(a, b, c), _middle(a, b, c), _most(a, b, c)
 
 
 @kernel
@@ -59,9 +69,9 @@ def _median(planes, out, partial, height, width, ROWS: tl.constexpr, COLUMNS: tl
     low0, mid0, high0 = _sorted(planes + row - tl.where(y > 0, width, 0), left, x, right)
     low1, mid1, high1 = _sorted(planes + row, left, x, right)
     low2, mid2, high2 = _sorted(planes + row + tl.where(y < height - 1, width, 0), left, x, right)
-    low = tl.maximum(tl.maximum(low0, low1), low2)
-    high = tl.minimum(tl.minimum(high0, high1), high2)
-    value = _middle(low, _middle(mid0, mid1, mid2), high)
+    value = _middle(_most(low0, low1, low2), _middle(mid0, mid1, mid2), _least(high0, high1, high2))
+    least = _least(low0, low1, low2)  # only this keeps NaN
+    value = tl.where(least != least, least, value)
     if partial is not None:
         value = tl.load(planes + row + x) - value
         store_squares(partial, value, inside)

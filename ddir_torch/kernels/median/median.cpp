@@ -1,4 +1,4 @@
-// The 3 x 3 median with repeated edges. See median.py.
+// The 3 x 3 median with repeated edges. A window that holds NaN gives NaN.
 #include "simd.h"
 
 constexpr i64 STRIP_ROWS = 6;
@@ -15,11 +15,13 @@ constexpr int from_left(int i) { return i ? i - 1 : 0; }
 constexpr int from_right(int i) { return i + 1 < LANES ? i + 1 : i; }
 
 // Goes down one vector of a band. Two rows at a time share the work on the rows between them.
+// `min` and `max` lose NaN, but `total` does not.
 template <bool AT_LEFT, bool AT_RIGHT>
-INLINE void filter_strip(const real* const* rows, real* const* outs, i64 x) {
-  auto read = [=](int r) {
+INLINE void filter_strip(const real* const* rows, real* const* outs, i64 x, Vec& total) {
+  auto read = [&](int r) {
     const real* at = rows[r] + x;
     const Vec here = load(at);
+    total += here;
     return sorted(here, AT_LEFT ? shuffle<from_left>(here, here) : in_register(load(at - 1)),
                   AT_RIGHT ? shuffle<from_right>(here, here) : in_register(load(at + 1)));
   };
@@ -31,6 +33,14 @@ INLINE void filter_strip(const real* const* rows, real* const* outs, i64 x) {
     store(outs[r + 1] + x, median(upper, lower, below));
     above = lower, upper = below;
   }
+}
+
+static void spread_nan(const real* const* rows, real* const* outs, i64 width) {
+  for (i64 r = 0; r < STRIP_ROWS; r++)
+    for (i64 above = 0; above < 3; above++)
+      for (i64 x = 0; x < width; x++)
+        if (const real value = rows[r + above][x]; value != value)
+          outs[r][max<i64>(x - 1, 0)] = outs[r][x] = outs[r][min(x + 1, width - 1)] = value;
 }
 
 // The width must be more than LANES. With `squares`, `out` gets what the median removes.
@@ -48,9 +58,11 @@ extern "C" void median3(const real* images, real* out, real* squares, i64 proble
         rows[r] = images + (top + min(max<i64>(first + r - 1, 0), height - 1)) * width;
       for (i64 r = 0; r < STRIP_ROWS; r++)
         outs[r] = first + r < height ? out + (top + first + r) * width : unused;
-      filter_strip<true, false>(rows, outs, 0);
-      for (i64 x = LANES; x + LANES < width; x += LANES) filter_strip<false, false>(rows, outs, x);
-      filter_strip<false, true>(rows, outs, width - LANES);
+      Vec total{};
+      filter_strip<true, false>(rows, outs, 0, total);
+      for (i64 x = LANES; x + LANES < width; x += LANES) filter_strip<false, false>(rows, outs, x, total);
+      filter_strip<false, true>(rows, outs, width - LANES, total);
+      if (const real sum = sum_lanes(total); sum != sum) spread_nan(rows, outs, width);
       if (squares) partial[task] = subtract(rows[1], outs[0], outs[0], min(STRIP_ROWS, height - first) * width);
     }
   }

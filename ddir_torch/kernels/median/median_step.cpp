@@ -1,15 +1,20 @@
-// A whole step of DDIR with a separable blur and the 3 x 3 median. See solver/ddir_update.py.
+// A whole step with a separable blur and the 3 x 3 median. See step.py.
 // Where the problems share out evenly, each stays with one thread, and so in one cache.
 #include "correlation.cpp"
 #include "median.cpp"
 
 constexpr i64 PIECE = 8192;
 
+// As elementwise/cpu.py writes it: each input with its stride, the numbers, the outputs, the sizes.
+using In = const real*;
+using Update = void(In, i64, In, i64, In, i64, In, i64, In, i64, In, i64, double, double, double, double,
+                    double, real*, real*, real*, bool*, i64, i64, int);
+
 // The outputs hold the gradient and the removed noise until their own values replace them.
 extern "C" void step(const real* images, const real* residuals, const real* misfits, const real* data,
                      const real* down, i64 downs, const real* across, i64 acrosses, real* new_images,
                      real* new_residuals, real* new_misfits, real* mus, real* lams, i64 problems,
-                     i64 channels, i64 height, i64 width, i64 tall, i64 wide, i64 mode, double h,
+                     i64 channels, i64 height, i64 width, i64 tall, i64 wide, i64 mode, Update* update, double h,
                      double gamma0, double gamma1, double nu0, double nu1, int all_threads) {
   const i64 size = channels * height * width, pieces = ceil_div(size, PIECE);
   const bool is_even = problems % all_threads == 0 || problems > 8 * all_threads;
@@ -32,15 +37,9 @@ extern "C" void step(const real* images, const real* residuals, const real* misf
       });
     add_up(partial, &g_squared, 1, pieces);
     median3(u, noise, &noise_squared, 1, channels, height, width, threads);
-    const real d_squared = h * h * noise_squared;
-    const real mu = mus[n] = g_squared == 0 ? gamma1 : min<real>(gamma1, gamma0 * misfits[n] / g_squared);
-    lams[n] = d_squared == 0 ? 0 : min<real>(nu1, nu0 * misfits[n] / d_squared);
-    const real weight = lams[n] * h;
-    PARALLEL SHARED_LOOP for (i64 i = 0; i < size; i += LANES) {
-      const i64 room = size - i;
-      const Vec moved = load_some(u + i, room) - mu * load_some(g + i, room);
-      store_some(noise + i, moved - weight * load_some(noise + i, room), room);
-    }
+    bool unused;
+    update(u, 0, g, 0, noise, 0, misfits + n, 0, &g_squared, 0, &noise_squared, 0, h, gamma0, gamma1, nu0,
+           nu1, noise, mus + n, lams + n, &unused, 1, size, threads);
     blur(noise, data + n * size, new_misfits + n);
   }
 }

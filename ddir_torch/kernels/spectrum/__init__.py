@@ -24,22 +24,25 @@ def _empty(images: Tensor, gains: Tensor, grid: Sequence[int], sides: Sequence[i
 
 
 def _cpu(images: Tensor, gains: Tensor, grid: Sequence[int], sides: Sequence[int]) -> Any:
-    if not (images.ndim == gains.ndim == len(grid) + 2 == 4 and all(map(_is_smooth, grid))):
+    if len(grid) not in (2, 3):
         return NotImplemented
-    tall, wide = grid
-    fits = images.shape[2] <= tall and images.shape[3] <= wide
-    if (
-        not fits
-        or gains.dtype.to_real() != images.dtype
-        or gains.shape[2:] != (tall, wide // 2 + 1)
+    *others, tall, wide = grid
+    if not (
+        images.ndim == gains.ndim == len(grid) + 2
+        and all(map(_is_smooth, grid))
+        and all(max(pair) <= n for *pair, n in zip(images.shape[2:], sides, grid, strict=True))
+        and gains.dtype.to_real() == images.dtype
+        and gains.shape[2:] == (*others, tall, wide // 2 + 1)
     ):
         return NotImplemented
-    planes, out = images.shape[:2].numel(), _empty(images, gains, grid, sides)
+    count, out = images.shape[:2].numel(), _empty(images, gains, grid, sides)
+    planes = max(images.shape[2], sides[0]) if others else count
     work = buffers.empty(images, (planes, tall + 2 * _MOST_LANES, wide + 2 * _MOST_LANES))
     gains, sets = tap_sets([gains], images)
     sign = gains.is_complex() * (-1 if gains.is_conj() else 1)
-    sizes = planes, *images.shape[2:], *sides, *grid
-    native.call("spectrum", "filter", images, gains, sets, sign, out, work, *sizes)
+    sizes = count, *images.shape[2:], *sides, *grid
+    function = "filter_volumes" if others else "filter_planes"
+    native.call("spectrum", function, images, gains, sets, sign, out, work, *sizes)
     return out
 
 
@@ -52,8 +55,8 @@ def _example(random: Any) -> tuple[Any, ...]:
     return random(2, 2, 19, 37), torch.complex(*random(2, 2, 1, 24, 21)), (24, 40), (21, 35)
 
 
-# `gains` are real or complex, and broadcast to the spectra. On planes, the CPU's kernel is several
-# times as quick as torch's FFTs.
+# `gains` are real or complex, and broadcast to the spectra. The CPU's kernel is several times as
+# quick as torch's FFTs.
 multiply_spectrum = Job(
     "multiply_spectrum", _reference, fake=_empty, example=_example, cpu=_cpu, own_dtype=["gains"]
 )
