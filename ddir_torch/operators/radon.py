@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..checks import as_real_tensor
 from .field_of_view import fit_field
-from .scan_geometry import checked_shape, plane_scan
+from .scan_geometry import checked_shape, plane_scan, whole_scene
 from .scanner import Scanner
 
 
@@ -44,7 +44,7 @@ class Radon(Scanner):
     ) -> None:
         geometry = detectors, center, spacing, axis, source_distance, detector_distance
         scan = plane_scan(checked_shape(shape, "HW"), *geometry)
-        super().__init__(angles_deg, scan, sample_radius)
+        super().__init__(angles_deg, scan, whole_scene(scan, sample_radius), sample_radius)
 
     @classmethod
     def for_scan(

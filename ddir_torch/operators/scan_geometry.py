@@ -87,8 +87,8 @@ def cone_scan(
     )
 
 
-def whole_scene(scan: Scan, sample_radius: float | None, is_tall: bool) -> Scan:
-    """The scan of an image with room for all that the rays pass through."""
+def whole_scene(scan: Scan, sample_radius: float | None) -> Scan:
+    """The scan of an image with room for a sample of this radius."""
     if sample_radius is not None:
         check_positive("sample_radius", sample_radius)
         if scan.source and sample_radius >= scan.source - 1:
@@ -105,19 +105,31 @@ def whole_scene(scan: Scan, sample_radius: float | None, is_tall: bool) -> Scan:
             axis_column=column + margin,
             steps=min(steps, math.ceil(2 * scan.source) - 1) if scan.source else steps,
         )
-    if is_tall:
-        spread = (sample_radius or max(scan.shape) / 2) / scan.source
-        heights = [
-            scan.center_slice + (row - scan.center_row) * scan.pitch * (1 + side * spread)
-            for row in (0, scan.rows - 1)
-            for side in (-1, 1)
-        ]
-        below = max(math.ceil(-min(heights)), 0)
-        above = max(math.ceil(max(heights)) + 1 - scan.slices, 0)
-        scan = scan._replace(
-            slices=below + scan.slices + above, center_slice=scan.center_slice + below
-        )
     return scan
+
+
+def slices_crossed(scan: Scan, first_row: float, last_row: float, radius: float) -> range:
+    """The slices, within the volume or not, that these rows' rays cross inside this radius."""
+    heights = [
+        scan.center_slice + (row - scan.center_row) * scan.pitch * (1 + side * radius / scan.source)
+        for row in (first_row, last_row)
+        for side in (-1, 1)
+    ]
+    return range(math.floor(min(heights)), math.ceil(max(heights)) + 1)
+
+
+def rows_crossing(scan: Scan, first_slice: float, last_slice: float, radius: float) -> range:
+    """The rows, on the detector or not, whose rays cross these slices inside this radius."""
+    rows = [
+        scan.center_row + (z - scan.center_slice) / scan.pitch / (1 + side * radius / scan.source)
+        for z in (first_slice, last_slice)
+        for side in (-1, 1)
+    ]
+    return range(math.floor(min(rows)), math.ceil(max(rows)) + 1)
+
+
+def with_slices(scan: Scan, start: int, stop: int) -> Scan:
+    return scan._replace(slices=stop - start, center_slice=scan.center_slice - start)
 
 
 def shadow(scan: Scan, radius: float) -> float:

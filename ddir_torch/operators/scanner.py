@@ -22,7 +22,7 @@ from .fbp import filtered_back_projection
 from .missing_wedge import misses_a_wedge, outline
 from .preconditioner import Preconditioner
 from .redundancy import covered_arc
-from .scan_geometry import checked_angles, whole_scene
+from .scan_geometry import checked_angles
 from .selection import Selection
 
 _FORCING = 0.15  # nearly halves the projections, at the same quality on random discs
@@ -41,12 +41,12 @@ class Scanner(LinearOperator):
         self,
         angles_deg: Tensor | ArrayLike,
         scan: Scan,
+        scene: Scan,
         sample_radius: float | None,
-        is_tall: bool = False,
     ) -> None:
         super().__init__()
         self.register_buffer("angles_deg", checked_angles(angles_deg))
-        self._scan, self.sample_radius = whole_scene(scan, sample_radius, is_tall), sample_radius
+        self._scan, self.sample_radius = scene, sample_radius
         self._framed = None if self._scan == scan else scan
         self._needs_outline = not (scan.rows or sample_radius) and misses_a_wedge(self.angles_deg)
 
@@ -76,11 +76,11 @@ class Scanner(LinearOperator):
                 f"this {type(self).__name__} takes images (..., {str(self.scene_shape)[1:]}, not "
                 f"{tuple(images.shape)}; {remedy if self._framed else 'build it with their shape'}"
             )
-        return self._map(projection.project, projection.back_project, images)
+        return self._each(partial(apply_linear, self._project, self._back_project), images)
 
     def adjoint(self, data: Tensor) -> Tensor:
         self._check_data(data)
-        return self._map(projection.back_project, projection.project, data)
+        return self._each(partial(apply_linear, self._back_project, self._project), data)
 
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         """Filtered back-projection, with "ramp", "shepp-logan", "cosine", "hamming" or "hann"."""
@@ -126,15 +126,17 @@ class Scanner(LinearOperator):
 
     def _fbp(self, data: Tensor, scan: Scan, window: str) -> Tensor:
         self._check_data(data)
-        geometry = self.angles_deg.to(data.device), scan, window, self.sample_radius
-        return self._each(lambda flat: filtered_back_projection(flat, *geometry), data)
+        return self._each(partial(self._filtered_back_projection, scan=scan, window=window), data)
 
-    def _map(
-        self, first: Callable[..., Tensor], second: Callable[..., Tensor], x: Tensor
-    ) -> Tensor:
-        angles = self.angles_deg.to(x.device)
-        there, back = (partial(f, angles=angles, scan=self._scan) for f in (first, second))
-        return self._each(partial(apply_linear, there, back), x)
+    def _filtered_back_projection(self, data: Tensor, scan: Scan, window: str) -> Tensor:
+        angles = self.angles_deg.to(data.device)
+        return filtered_back_projection(data, angles, scan, window, self.sample_radius)
+
+    def _project(self, images: Tensor) -> Tensor:
+        return projection.project(images, self.angles_deg.to(images.device), self._scan)
+
+    def _back_project(self, data: Tensor) -> Tensor:
+        return projection.back_project(data, self.angles_deg.to(data.device), self._scan)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """The projectors know no channels."""
