@@ -1,4 +1,4 @@
-"""Build every Triton kernel for NVIDIA and AMD GPUs, without one, and list registers and spills.
+"""Build every Triton kernel for NVIDIA and AMD GPUs, without one, and list what each uses.
 
 The exit status is 1 if a kernel spills, or needs more shared memory than a GPU is sure to have.
 """
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -27,6 +28,7 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 MOST_SHARED_BYTES = 2**16
+_INSTRUCTION_BYTES = 16
 _TYPES = {
     **{torch.float32: "*fp32", torch.float64: "*fp64"},
     **{torch.int32: "*i32", torch.int64: "*i64", torch.bool: "*u1"},
@@ -41,6 +43,8 @@ class Build(NamedTuple):
     registers: int
     spilled: int  # bytes a thread
     shared: int  # bytes
+    vector_loads: int  # of 16 bytes, in the code
+    loops: list[tuple[int, int]]  # each innermost one's instructions and multiply-adds, on NVIDIA
 
 
 def builds(names: list[str], targets: list[str], dtype: torch.dtype) -> Iterator[Build]:
@@ -56,7 +60,8 @@ def builds(names: list[str], targets: list[str], dtype: torch.dtype) -> Iterator
             for target in targets:
                 if (key, target) not in known:
                     built = triton.compile(source, TARGETS[target], options)
-                    known[key, target] = built.name, target, *_usage(built), built.metadata.shared
+                    usage = *_usage(built), built.metadata.shared, *_code(built)
+                    known[key, target] = built.name, target, *usage
                 yield Build(name, *known[key, target])
 
 
@@ -79,13 +84,33 @@ def _usage(built: Any) -> tuple[int, int]:
     if "amdgcn" in built.asm:
         report, keys = built.asm["amdgcn"], (r"\.vgpr_count", r"\.private_segment_fixed_size")
     else:
-        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-            file.write(built.asm["cubin"])
-            file.flush()
-            command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
-            report, keys = subprocess.check_output(command, text=True), ("REG", "STACK", "LOCAL")
+        report, keys = _dump(built, "-res-usage"), ("REG", "STACK", "LOCAL")
     registers, *spills = (int(re.findall(rf"{key}:\s*(\d+)", report)[0]) for key in keys)
     return registers, sum(spills)
+
+
+def _code(built: Any) -> tuple[int, list[tuple[int, int]]]:
+    if "amdgcn" in built.asm:
+        return len(re.findall(r"(?:global|buffer)_load_dwordx4", built.asm["amdgcn"])), []
+    code = _dump(built, "-sass")
+    lines = re.findall(r"^\s*/\*[0-9a-f]{4,}\*/(.*);", code, re.MULTILINE)
+    jumps = ((re.search(r"\bBRA\b.*0x([0-9a-f]+)", line), at) for at, line in enumerate(lines))
+    spans = [(int(jump[1], 16) // _INSTRUCTION_BYTES, at) for jump, at in jumps if jump]
+    loops = [(first, last) for first, last in spans if first < last]
+    inner = [a for a in loops if not any(a != b and a[0] <= b[0] and b[1] <= a[1] for b in loops)]
+    bodies = [lines[first : last + 1] for first, last in inner]
+    sizes = [(len(body), sum("FFMA" in line for line in body)) for body in bodies]
+    return len(re.findall(r"LDG\.E\S*\.128", code)), sizes
+
+
+def _dump(built: Any, what: str) -> str:
+    tool = Path(triton.knobs.nvidia.cuobjdump.path)
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(built.asm["cubin"])
+        file.flush()
+        return subprocess.check_output(
+            [tool, what, file.name], text=True, stderr=subprocess.DEVNULL
+        )
 
 
 def main() -> int:

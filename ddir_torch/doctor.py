@@ -1,5 +1,7 @@
 """Which kernel does each job on a device, and why."""
 
+import importlib
+import pkgutil
 import platform
 import shlex
 import warnings
@@ -8,6 +10,7 @@ import torch
 
 import ddir_torch
 
+from . import kernels
 from .kernels import dispatch, native
 
 _NAMES = {"cpp": "C++", "triton": "Triton"}
@@ -16,6 +19,9 @@ _NAMES = {"cpp": "C++", "triton": "Triton"}
 def all_jobs() -> dict[str, dispatch.Job]:
     for name in dir(ddir_torch):  # a job is registered when its module is imported
         getattr(ddir_torch, name)
+    for module in pkgutil.iter_modules(kernels.__path__):
+        if module.ispkg:
+            importlib.import_module(f"{kernels.__name__}.{module.name}")
     return dict(sorted(dispatch.JOBS.items()))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import fft, ndimage
+from scipy import ndimage
 
 import ddir_torch as ddir
 from ddir_torch.kernels import (
@@ -22,7 +22,6 @@ from ddir_torch.kernels import (
 )
 from ddir_torch.kernels.elementwise import Flags, Samples, Scalars, elementwise
 from ddir_torch.kernels.median import step
-from ddir_torch.operators import convolution
 
 # Around the widths of a vector, the tiles of the diffusion and the bands of the other kernels.
 SHAPES = [(1, 1, 1), (2, 1, 9), (1, 9, 1), (3, 17, 19), (2, 5, 16), (1, 131, 33), (1, 3, 531)]
@@ -254,41 +253,21 @@ def test_the_plain_diffusion_gives_the_same_in_bands(compare, monkeypatch):
     compare(diffusion.stage, *diffusion_inputs((2, 37, 9), torch.float64))
 
 
-@pytest.mark.parametrize("mode", ["zeros", "circular", "symmetric", "reflect", "replicate"])
-@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (9, 12)])
-def test_padding_equals_numpys_and_folding_is_its_adjoint(shape, mode):
+@pytest.mark.parametrize("kernels", ["auto", "torch"])
+@pytest.mark.parametrize("mode", padding.MODES)
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (9, 12), (3, 2, 21)])
+def test_padding_equals_numpys_and_folding_is_its_adjoint(shape, mode, kernels):
     name = {"zeros": "constant", "circular": "wrap", "replicate": "edge"}.get(mode, mode)
-    image, margins = torch.rand(shape, dtype=torch.float64, requires_grad=True), (7, 0, 2, 11)
-    padded = padding.pad(image, margins, mode)
-    np.testing.assert_array_equal(padded.detach(), np.pad(image.detach(), [(7, 0), (2, 11)], name))
-    upstream = torch.rand_like(padded)
-    expected = torch.autograd.grad(padded, image, upstream)[0]
-    torch.testing.assert_close(padding.fold(upstream, margins, mode), expected)
-
-
-@pytest.mark.parametrize("boundary", ["circular", "symmetric"])
-@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (8, 12), (7, 9), (2, 257)])
-def test_the_closed_form_equals_a_dense_solution_with_scipys_blur(shape, boundary):
-    psf = np.random.default_rng(0).random((4, 5))
-    if boundary == "symmetric":
-        psf = np.pad(psf[:2, :3], [(0, 1), (0, 2)], "reflect")
-    anchor, data = torch.rand(2, 1, 1, *shape, dtype=torch.float64)
-    diagonal = convolution.diagonal(torch.tensor(psf)[None, None], boundary, shape)
-    u, squares = diagonal.fit(anchor, diagonal.transform(data), data.new_tensor([0.03]))
-
-    units, mode = np.eye(data.numel()), {"circular": "wrap", "symmetric": "reflect"}[boundary]
-    blur = np.stack([ndimage.convolve(e.reshape(shape), psf, mode=mode).ravel() for e in units], 1)
-    a, v = anchor.flatten().numpy(), data.flatten().numpy()
-    expected = np.linalg.solve(blur.T @ blur + 0.03 * units, blur.T @ v + 0.03 * a)
-    np.testing.assert_allclose(u.flatten(), expected, atol=1e-10)
-    assert squares.item() == pytest.approx(np.sum((blur @ expected - v) ** 2), rel=1e-8)
-
-
-def test_fast_lengths_are_smooth_and_near():
-    for least in range(1, 3000):
-        length = correlation.fast_length(least)
-        assert least <= length <= 1.15 * least + 4
-        assert fft.next_fast_len(length, real=True) == length
+    ends = [(4, 1), (7, 0), (2, 11)][-len(shape) :]
+    image, margins = torch.rand(2, *shape, dtype=torch.float64, requires_grad=True), sum(ends, ())
+    sources = np.pad(np.arange(1, image.numel() + 1).reshape(image.shape), [(0, 0), *ends], name)
+    upstream = torch.rand(sources.shape, dtype=torch.float64)
+    expected = torch.tensor(np.bincount(sources.ravel(), upstream.ravel())[1:]).view_as(image)
+    with dispatch.using(kernels):
+        padded = padding.pad(image, margins, mode)
+        np.testing.assert_array_equal(padded.detach(), np.append(0, image.detach())[sources])
+        torch.testing.assert_close(padding.fold(upstream, margins, mode), expected)
+        torch.testing.assert_close(torch.autograd.grad(padded, image, upstream)[0], expected)
 
 
 def test_vmap_gets_the_plain_form():

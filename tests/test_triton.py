@@ -12,7 +12,15 @@ from scipy import ndimage
 
 import ddir_torch as ddir
 from ddir_torch.doctor import all_jobs
-from ddir_torch.kernels import colour, diffusion, dispatch, median, total_variation, vectors
+from ddir_torch.kernels import (
+    colour,
+    diffusion,
+    dispatch,
+    median,
+    padding,
+    total_variation,
+    vectors,
+)
 from ddir_torch.kernels.correlation import MODES, Correlation
 from ddir_torch.kernels.laplacian import laplacian
 
@@ -66,6 +74,11 @@ def test_every_kernel_builds_for_three_gpus_and_none_spills():
     assert {build["target"] for build in builds} == {"sm_80", "sm_90", "gfx942"}
     assert {build["job"] for build in builds} == set(JOBS)
     assert run.returncode == 0
+    found = {build["kernel"]: build for build in builds if build["target"] == "sm_90"}
+    assert found["difference"]["vector_loads"] == 2
+    # One loop serves the tiles at the top and the bottom, and works out the boundary.
+    costs = sorted(size / taps for size, taps in found["_separable"]["loops"])
+    assert max(costs[:-1]) <= 10
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 9, 2), (1, 2, 65)])
@@ -95,8 +108,25 @@ def test_laplacian(compare, shape):
     compare(laplacian, torch.rand(shape), None, None)
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("shape", [(2, 2, 3, 1), (1, 1, 9, 129)])
+@pytest.mark.parametrize("mode", MODES[1:])
+@pytest.mark.parametrize("margins", [(2, 1, 0, 3), (1, 1, 2, 0, 3, 1)])
+def test_padding_and_folding(compare, margins, mode):
+    compare(padding.pad, torch.rand(1, 2, 3, 66), margins, mode)
+    compare(padding.pad, torch.rand(1, 1, 1, 2), margins, mode)
+    if mode != "replicate":
+        compare(padding.fold, padding.pad(torch.rand(1, 2, 3, 66), margins, mode), margins, mode)
+
+
+@pytest.mark.parametrize("offset", [0, 1])
+def test_a_formula_takes_samples_at_any_address(compare, offset):
+    def shifted(a, b):
+        return vectors.difference(a[offset : offset + 4104].view(2, -1), b)
+
+    compare(shifted, torch.rand(4105), torch.rand(2, 2052))
+
+
+@pytest.mark.parametrize("mode", MODES[:4])
+@pytest.mark.parametrize("shape", [(2, 2, 3, 1), (1, 1, 17, 261)])
 def test_correlation(compare, shape, mode):
     """The taps differ from image to image, and reach past the narrow images more than once."""
     images, data = torch.rand(2, *shape)

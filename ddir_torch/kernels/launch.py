@@ -17,11 +17,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-ZEROS, CIRCULAR, SYMMETRIC, REFLECT = map(tl.constexpr, range(4))  # as Mode in correlation.cpp
+ZEROS, CIRCULAR, SYMMETRIC, REFLECT, REPLICATE = map(tl.constexpr, range(5))  # as in boundary.h
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """`triton.jit`, but one build serves every size and alignment: the one that was checked."""
+    """`triton.jit`, but one build serves every size and alignment: the one that was checked.
+
+    For vector loads, a kernel branches on `is_aligned` and passes its pointers through `aligned`.
+    """
     parameters = inspect.signature(function).parameters.values()
     run_time = [p.name for p in parameters if p.annotation is not tl.constexpr]
     return triton.jit(function, do_not_specialize=run_time)
@@ -43,6 +46,17 @@ def _start(kernel: Any, programs: int, arguments: tuple[Any, ...], constants: An
         raise RuntimeError("Triton runs on CPU tensors only with TRITON_INTERPRET=1")
 
 
+@triton.jit
+def is_aligned(pointer):
+    return pointer.to(tl.int64) % 16 == 0
+
+
+@triton.jit
+def aligned(pointer):
+    """The same pointer if it `is_aligned`, in a form from which the compiler can tell so."""
+    return tl.multiple_of((pointer.to(tl.int64) // 16 * 16).to(pointer.dtype), 16)
+
+
 def tiles(height: int, width: int, rows: int, columns: int) -> int:
     return triton.cdiv(height, rows) * triton.cdiv(width, columns)
 
@@ -61,6 +75,8 @@ def source(index, size, MODE: tl.constexpr):
     """The index that `index` repeats on an axis of `size`, or −1 for a zero."""
     if MODE == ZEROS:
         index = tl.where(index < size, tl.maximum(index, -1), -1)
+    elif MODE == REPLICATE:
+        index = tl.minimum(tl.maximum(index, 0), size - 1)
     elif MODE == CIRCULAR:
         index = (index % size + size) % size
     elif MODE == SYMMETRIC:

@@ -22,15 +22,18 @@ class Structure:
 
     separable: bool = False
     mirrored: bool = False  # odd in size, and even along each axis
+    nonzero: int | None = None  # the most such taps in a window
 
     @classmethod
     def of(cls, psf: Tensor) -> "Structure":
         if psf.requires_grad:  # its gradient has no such structure
             return cls()
-        psf = psf.reshape(-1, 1, *psf.shape[-2:]).to(torch.promote_types(psf.dtype, torch.float32))
+        psf = psf.cpu().reshape(-1, 1, *psf.shape[-2:])  # one wait, and no launch
+        psf = psf.to(torch.promote_types(psf.dtype, torch.float32))
         down, across = _factors(psf)
         separable = _equal(psf, down[..., None] * across[..., None, :])
-        return cls(bool(separable.all()), bool(_is_mirrored(psf).all()))
+        nonzero = int(psf.count_nonzero((2, 3)).max())
+        return cls(bool(separable.all()), bool(_is_mirrored(psf).all()), nonzero)
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def plan(psf: Tensor, structure: Structure, boundary: str, shape: tuple[int, ...
     if structure.separable and tall + wide <= _MOST_SEPARABLE_TAPS:
         taps = down, across = _factors(psf)
         forward = Correlation((down.flip(-1), across.flip(-1)), margins, mode)
-    elif correlation.is_direct_quicker(psf):
+    elif correlation.is_direct_quicker(psf, structure.nonzero):
         taps, forward = (psf,), Correlation((psf.flip(-2, -1),), margins, mode)
     else:
         return _plan_fft(psf, margins, mode, shape)
@@ -136,8 +139,7 @@ def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, ...]) 
     response = torch.fft.rfftn(_wrapped(psf, grid).roll(shift, axes), grid)
 
     def forward(images: Tensor) -> Tensor:
-        extended = pad(images, margins, mode) if any(margins) else images
-        return multiply_spectrum(extended, response, grid, shape)
+        return multiply_spectrum(pad(images, margins, mode), response, grid, shape)
 
     def adjoint(data: Tensor) -> Tensor:
         return fold(multiply_spectrum(data, response.conj(), grid, padded), margins, mode)

@@ -11,13 +11,13 @@ from torch.nn import functional
 
 from .. import buffers, native
 from ..dispatch import Job, backend, needs_gradient
-from ..padding import Margins, pad
+from ..padding import MODES, Margins, pad
 from ..vectors import difference
 
-MODES = ("zeros", "circular", "symmetric", "reflect")  # as Mode in correlation.cpp
-# Up to these counts, a direct correlation beats the FFT. The GPU's is an estimate: one cached load
-# for each tap, against the FFT's ten passes over memory.
-_MOST_CPU_TAPS, _MOST_GPU_TAPS, _MOST_PLAIN_TAPS = 300, 400, 25
+# Up to these counts, a direct correlation beats the FFT. The GPU's is an estimate: its L1 cache gives
+# 1.7 taps in the time in which its memory gives a byte, and a filter by FFT moves 90 bytes a pixel.
+_MOST_CPU_TAPS, _MOST_GPU_TAPS, _MOST_PLAIN_TAPS = 300, 150, 25
+_GPU_COST_OF_A_ZERO = 0.25  # in taps
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def _cpu(images: Tensor, *arguments: Any) -> Any:
 
 
 def _example(random: Any, *taps: tuple[int, ...]) -> tuple[Any, ...]:
-    images, data = random(2, 2, 1, 9, 131)
+    images, data = random(2, 2, 1, 19, 131)
     return images, *(random(*shape) for shape in taps), data, (1, 2, 2, 2), "symmetric"
 
 
@@ -124,13 +124,15 @@ def _plain(images: Tensor, taps: Tensor, margins: Any, mode: str) -> Tensor:
     return out.view(*images.shape[:2], *out.shape[-2:])
 
 
-def is_direct_quicker(taps: Tensor) -> bool:
-    """Than the FFT. The kernels skip taps that are zero, but counting those would stall a GPU."""
+def is_direct_quicker(taps: Tensor, nonzero: int | None) -> bool:
+    """Than the FFT. The kernels skip zeros, so `nonzero` counts the other taps, if that is known."""
+    size = taps.shape[2:].numel()
     if needs_gradient(taps) or not _direct.has_kernel_for(taps):
-        return taps.shape[2:].numel() <= _MOST_PLAIN_TAPS
+        return size <= _MOST_PLAIN_TAPS
+    nonzero = size if nonzero is None else nonzero
     if backend(taps.device) == "cpp":
-        return int(taps.count_nonzero((2, 3)).max()) <= _MOST_CPU_TAPS
-    return taps.shape[2:].numel() <= _MOST_GPU_TAPS
+        return nonzero <= _MOST_CPU_TAPS
+    return nonzero + _GPU_COST_OF_A_ZERO * (size - nonzero) <= _MOST_GPU_TAPS
 
 
 def squared_frequencies(grid: tuple[int, int], like: Tensor) -> Tensor:

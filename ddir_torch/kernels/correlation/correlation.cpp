@@ -1,20 +1,8 @@
 // Correlation with the boundary included, in bands of rows that stay in the cache.
-// See correlation.py.
-#include "simd.h"
+#include "boundary.h"
 
-enum Mode { ZEROS, CIRCULAR, SYMMETRIC, REFLECT };
 constexpr int ROWS = VECTOR_BYTES == 64 ? 4 : 2;  // that share their loads in a pass down the columns
 constexpr i64 BAND_ROWS = 64;
-
-// The index that i repeats on an axis of n, or -1 for a zero.
-INLINE i64 source(i64 i, i64 n, i64 mode) {
-  if (i >= 0 && i < n) return i;
-  if (mode == ZEROS) return -1;
-  if (mode == SYMMETRIC) return mirrored(i, n);
-  const i64 period = mode == CIRCULAR || n == 1 ? n : 2 * n - 2;
-  i = (i % period + period) % period;
-  return i < n ? i : period - i;
-}
 
 // Rows of the image with room for their margins.
 struct Band {

@@ -41,11 +41,34 @@ def correlate(images: Tensor, *arguments: Any) -> Any:
 
 
 @triton.jit
+def _is_within(first, count, size):
+    """Most tiles see no boundary, and their loops skip its arithmetic."""
+    return (first >= 0) & (first + count <= size)
+
+
+@triton.jit
 def _store(values, data, out, partial, at, inside):
     if data is not None:
         values -= tl.load(data + at, inside)
         store_squares(partial, values, inside)
     tl.store(out + at, values, inside)
+
+
+@triton.jit
+def _along_rows(values, taps, count, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+    """A thread holds four neighbours, so a shift by one takes only one value from the next thread."""
+    FOURS: tl.constexpr = COLUMNS // 4
+    even, odd = tl.split(tl.reshape(values, (ROWS, FOURS, 2, 2)))
+    a, c = tl.split(even)
+    b, d = tl.split(odd)
+    following = tl.broadcast_to((tl.arange(0, FOURS)[None, :] + 1) % FOURS, (ROWS, FOURS))
+    sums = tl.zeros_like(a), tl.zeros_like(a), tl.zeros_like(a), tl.zeros_like(a)
+    for index in range(count):
+        tap = tl.load(taps + index)
+        sums = sums[0] + tap * a, sums[1] + tap * b, sums[2] + tap * c, sums[3] + tap * d
+        a, b, c, d = b, c, d, tl.gather(a, following, 1)
+    joined = tl.join(tl.join(sums[0], sums[2]), tl.join(sums[1], sums[3]))
+    return tl.reshape(joined, (ROWS, COLUMNS))
 
 
 @kernel
@@ -76,14 +99,18 @@ def _separable(
     from_x = source(x - left, width, MODE)
     down, across = down + plane % downs * tall, across + plane % acrosses * wide
     columns = tl.zeros((ROWS, COLUMNS), images.dtype.element_ty)
-    for tap in range(tall):
-        from_y = source(y + tap - top, height, MODE)
-        at = (plane * height + from_y) * width + from_x
-        columns += tl.load(down + tap) * tl.load(images + at, (from_y >= 0) & (from_x >= 0), 0)
-    sums = tl.zeros_like(columns)
-    for tap in range(wide):
-        shifted = tl.broadcast_to(tl.minimum(column + tap, COLUMNS - 1), (ROWS, COLUMNS))
-        sums += tl.load(across + tap) * tl.gather(columns, shifted, 1)
+    if _is_within(first_y - top, ROWS + tall - 1, height):
+        at = images + (plane * height + y - top) * width + tl.maximum(from_x, 0)
+        for tap in range(tall):
+            columns += tl.load(down + tap) * tl.load(at)
+            at += width
+        columns = tl.where(from_x >= 0, columns, 0)
+    else:
+        for tap in range(tall):
+            from_y = source(y + tap - top, height, MODE)
+            edge = images + (plane * height + from_y) * width + from_x
+            columns += tl.load(down + tap) * tl.load(edge, (from_y >= 0) & (from_x >= 0), 0)
+    sums = _along_rows(columns, across, wide, ROWS, COLUMNS)
     inside = (y < out_height) & (x < out_width) & (column <= COLUMNS - wide)
     _store(sums, data, out, partial, (plane * out_height + y) * out_width + x, inside)
 
@@ -112,13 +139,21 @@ def _direct(
     y, x = first_y + tl.arange(0, ROWS)[:, None], first_x + tl.arange(0, COLUMNS)[None, :]
     taps += plane % sets * tall * wide
     sums = tl.zeros((ROWS, COLUMNS), images.dtype.element_ty)
+    is_within = _is_within(first_x - left, COLUMNS + wide - 1, width)
     for row in range(tall):
         from_y = source(y + row - top, height, MODE)
         rows = images + (plane * height + from_y) * width
-        for column in range(wide):
-            tap = tl.load(taps + row * wide + column)
-            if tap != 0:
-                from_x = source(x + column - left, width, MODE)
-                sums += tap * tl.load(rows + from_x, (from_y >= 0) & (from_x >= 0), 0)
+        if is_within:
+            at = rows + (x - left)
+            for column in range(wide):
+                tap = tl.load(taps + row * wide + column)
+                if tap != 0:
+                    sums += tap * tl.load(at + column, from_y >= 0, 0)
+        else:
+            for column in range(wide):
+                tap = tl.load(taps + row * wide + column)
+                if tap != 0:
+                    from_x = source(x + column - left, width, MODE)
+                    sums += tap * tl.load(rows + from_x, (from_y >= 0) & (from_x >= 0), 0)
     inside = (y < out_height) & (x < out_width)
     _store(sums, data, out, partial, (plane * out_height + y) * out_width + x, inside)

@@ -125,6 +125,6 @@ def _example(kind: str, random: Callable[..., Tensor]) -> Any:
     if kind == NUMBER:
         return 2.0 + int(4 * random(1).tolist()[0])  # whole, since it may become a count
     if kind == SAMPLES:
-        return random(5, 1, 3, 23)
+        return random(5, 1, 4, 263)  # on a GPU, one whole piece and a part of one
     scalars = random(5)
     return {FLAGS: scalars > 0.5, COUNTS: (4 * scalars).to(torch.int64)}.get(kind, scalars)

@@ -10,17 +10,26 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..launch import add_up, kernel, launch
+from ..launch import add_up, aligned, is_aligned, kernel, launch
 from .expression import FLAGS, NUMBER, SAMPLES, SPELLINGS, SUMS, Program
 
 _BLOCK = 1024
-_KERNEL = """def {name}({parameters}, partial, problems, size, pieces, BLOCK: tl.constexpr):
+# A whole piece at an aligned address moves in vectors, and any other sample by sample. Sums round
+# differently in the two, so the choice does not depend on a problem's place in its batch.
+_KERNEL = """def body({names}, partial, problems, size, pieces, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
     real: tl.constexpr = v0_in.dtype.element_ty
     task = tl.program_id(0).to(tl.int64)
     problem, piece = task // pieces, task % pieces
     i = piece * BLOCK + tl.arange(0, BLOCK)
-    inside = i < size
+    inside = tl.full((BLOCK,), True, tl.int1) if WHOLE else i < size
     {body}
+
+def {name}({parameters}, partial, problems, size, pieces, BLOCK: tl.constexpr):
+    is_whole = (tl.program_id(0) % pieces + 1).to(tl.int64) * BLOCK <= size
+    if is_whole & (size % 4 == 0) & {are_aligned}:
+        body({names}, partial, problems, size, pieces, BLOCK, True)
+    else:
+        body({names}, partial, problems, size, pieces, BLOCK, False)
 """
 
 
@@ -42,13 +51,26 @@ def _kernel(program: Program) -> Any:
     name, source = program.formula.name, _source(program)
     file = f"<ddir_torch formula {name} {id(program)}>"
     linecache.cache[file] = len(source), None, source.splitlines(True), file  # Triton reads it back
-    scope = {"tl": tl, "__name__": __name__}
+    scope: dict[str, Any] = {
+        "tl": tl,
+        "aligned": aligned,
+        "is_aligned": is_aligned,
+        "__name__": __name__,
+    }
     exec(compile(source, file, "exec"), scope)
+    scope["body"] = triton.jit(scope["body"])
     return kernel(scope[name])
 
 
 def _source(program: Program) -> str:
-    parameters, body, sums = [], [], 0
+    parameters: list[str] = []
+    body, samples, sums = [], [], 0
+
+    def address(pointer: str, stride: str) -> str:
+        samples.append(pointer)
+        start = f"{pointer} + problem * {stride}"
+        return f"(aligned({start}) if WHOLE else {start}) + i"
+
     for x in program.lines:
         if x.operation in SPELLINGS:
             value = SPELLINGS[x.operation].triton.format(*x.operands)
@@ -56,9 +78,11 @@ def _source(program: Program) -> str:
             parameters.append(f"{x}_in: tl.float64")
             value = f"tl.full((), {x}_in, real)"
         else:
-            parameters.append(f"{x}_in, {x}_stride")
-            within = " + i, inside, 0" if x.per_sample else ""
-            value = f"tl.load({x}_in + problem * {x}_stride{within})"
+            parameters += f"{x}_in", f"{x}_stride"
+            if x.per_sample:
+                value = f"tl.load({address(f'{x}_in', f'{x}_stride')}, inside, 0)"
+            else:
+                value = f"tl.load({x}_in + problem * {x}_stride)"
             value += " != 0" if x.operation == FLAGS else ".to(real)"
         body.append(f"{x} = {value}")
     for n, (x, kind) in enumerate(zip(program.results, program.formula.outputs, strict=True)):
@@ -68,9 +92,14 @@ def _source(program: Program) -> str:
             sums += 1
             continue
         parameters.append(f"out{n}")
-        place = (
-            f"problem * size + i, {x}, inside" if kind == SAMPLES else f"problem, {x}, piece == 0"
-        )
-        body.append(f"tl.store(out{n} + {place})")
-    name = program.formula.name
-    return _KERNEL.format(name=name, parameters=", ".join(parameters), body="\n    ".join(body))
+        if kind == SAMPLES:
+            body.append(f"tl.store({address(f'out{n}', 'size')}, {x}, inside)")
+        else:
+            body.append(f"tl.store(out{n} + problem, {x}, piece == 0)")
+    return _KERNEL.format(
+        name=program.formula.name,
+        parameters=", ".join(parameters),
+        names=", ".join(parameter.partition(":")[0] for parameter in parameters),
+        are_aligned=" & ".join(f"is_aligned({pointer})" for pointer in samples) or "False",
+        body="\n    ".join(body),
+    )
