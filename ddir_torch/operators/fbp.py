@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..kernels import projection
 from ..kernels.correlation import fast_length
-from ..kernels.projection import interpolate_views
 from ..kernels.projection.scan import Scan
 from .redundancy import ray_weights
 from .scan_geometry import ray_offsets, shadow
@@ -23,7 +23,12 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def filtered_back_projection(
-    data: Tensor, angles: Tensor, scan: Scan, window: str, sample_radius: float | None
+    data: Tensor,
+    angles: Tensor,
+    scan: Scan,
+    window: str,
+    sample_radius: float | None,
+    interpolate_views: Callable[[Tensor, Tensor, Scan], Tensor] = projection.interpolate_views,
 ) -> Tensor:
     """Shapes are the projectors'. Without a radius, the sample is taken to fill the image."""
     if window not in WINDOWS:
@@ -33,7 +38,7 @@ def filtered_back_projection(
     needed = max(shadow(scan, radius) if sample_radius else 0, scan.steps / 2 / scan.pitch)
     extra = max(math.ceil(needed - min(scan.center, scan.cells - 1 - scan.center)), 0)
     cells = torch.arange(-extra, scan.cells + extra, dtype=torch.float64, device=data.device)
-    rows = _extended(data, ray_offsets(scan, cells)[0], extra, radius)
+    rows = _extended(data, ray_offsets(scan, cells)[0], extra, radius, bool(sample_radius))
     rows = rows * (ray_weights(angles.double().deg2rad(), scan, cells) / scan.pitch).to(rows.dtype)
     if scan.source:
         rows = rows * _cosines(scan, cells).to(rows.dtype)
@@ -41,14 +46,27 @@ def filtered_back_projection(
     return interpolate_views(_ramp_filter(rows, window), angles, wider)
 
 
-def _extended(data: Tensor, offsets: Tensor, extra: int, radius: float) -> Tensor:
-    """Each row goes on from its last value as a cylinder's shadow. A step gives a bright rim."""
+def _extended(data: Tensor, offsets: Tensor, extra: int, radius: float, is_cut: bool) -> Tensor:
+    """Each row goes on from its last values as a cylinder's shadow. A step gives a bright rim.
+
+    The square of that shadow is a parabola. If the sample is cut, it meets both ends of the row,
+    and so follows a sample that is off the axis.
+    """
     if not extra:
         return data
-    chords = (radius**2 - offsets**2).clamp(min=0).sqrt().to(data.dtype)
-    before = data[..., :1] * (chords[:extra] / chords[extra].clamp(min=1e-3))
-    after = data[..., -1:] * (chords[-extra:] / chords[-extra - 1].clamp(min=1e-3))
-    return torch.cat([before, data, after], -1)
+    x, ends = offsets.to(data.dtype), data[..., (0, -1)]
+    left, right = x[extra], x[-extra - 1]
+    squares = ends.detach() ** 2 if is_cut else (radius**2 - x[[extra, -extra - 1]] ** 2).relu()
+    first, last = squares[..., :1], squares[..., 1:]
+    slope = (last - first) / (right - left).clamp(min=1e-3)
+    bend = (first - slope * left) / (radius**2 + left * right).clamp(min=1e-3)
+    before, after = (
+        ((first + (some - left) * (slope - bend * (some - right))).relu() / end)
+        .sqrt()
+        .nan_to_num(0, 0)
+        for some, end in ((x[:extra], first), (x[-extra:], last))
+    )
+    return torch.cat([ends[..., :1] * before, data, ends[..., 1:] * after], -1)
 
 
 def _cosines(scan: Scan, cells: Tensor) -> Tensor:

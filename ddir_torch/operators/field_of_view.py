@@ -58,7 +58,9 @@ def fit_field(
     side = checked_shape(size, "HW")[0]
     radius: float | None
     if is_far_cut or (is_near_cut and not is_half):
-        radius = _flattest_radius(sinogram, angles, scan, far if is_half else near)
+        rim = 2 if near > 4 else 0  # where the medians are only repeated
+        inner, width = scan._replace(center=scan.center - rim), (far if is_half else near) - rim
+        radius = _flattest_radius(sinogram[:, rim : cells - rim], angles, inner, width)
     else:
         radius = _radius_beyond(side, is_seen, angles, scan)
     return Field(side, options | {"sample_radius": radius})

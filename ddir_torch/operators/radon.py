@@ -10,6 +10,8 @@ from .field_of_view import fit_field
 from .scan_geometry import checked_shape, plane_scan, whole_scene
 from .scanner import Scanner
 
+_LEAST_FOURIER_SIDE = 128  # below it, rays through a stack of slices are as quick
+
 
 class Radon(Scanner):
     """Line integrals of images (..., H, W), as sinograms (..., angles, detectors).
@@ -27,6 +29,8 @@ class Radon(Scanner):
         detector_distance: from the axis to that detector.
         sample_radius: how far from the axis the sample reaches, if that is beyond the image. The
             operator then acts on a larger scene, of which `reconstruct` and `fbp` return `shape`.
+        projector: "rays" sums along each ray. "fourier" goes through the image's spectrum, which is
+            far quicker for large images, and needs a parallel beam. "fastest" picks one by size.
     """
 
     def __init__(
@@ -41,10 +45,19 @@ class Radon(Scanner):
         source_distance: float | None = None,
         detector_distance: float = 0.0,
         sample_radius: float | None = None,
+        projector: str = "rays",
     ) -> None:
         geometry = detectors, center, spacing, axis, source_distance, detector_distance
         scan = plane_scan(checked_shape(shape, "HW"), *geometry)
         super().__init__(angles_deg, scan, whole_scene(scan, sample_radius), sample_radius)
+        if projector not in ("rays", "fourier", "fastest"):
+            raise ValueError(f"projector must be rays, fourier or fastest, not {projector!r}")
+        if projector == "fourier" and scan.source:
+            raise ValueError('the fourier projector needs a parallel beam; use projector="rays"')
+        if projector == "fastest":
+            is_large = min(self.scene_shape) >= _LEAST_FOURIER_SIDE
+            projector = "fourier" if is_large and not scan.source else "rays"
+        self.projector = projector
 
     @classmethod
     def for_scan(
@@ -57,6 +70,7 @@ class Radon(Scanner):
         source_distance: float | None = None,
         detector_distance: float = 0.0,
         cell_size: float = 1.0,
+        projector: str = "rays",
     ) -> Self:
         """The operator for line integrals (..., angles, cells). A pixel is a cell at the axis.
 
@@ -66,7 +80,7 @@ class Radon(Scanner):
         """
         geometry = center, size, source_distance, detector_distance, cell_size
         field = fit_field(as_real_tensor("sinograms", sinograms), angles_deg, *geometry)
-        return cls(field.size, angles_deg, **field.options)
+        return cls(field.size, angles_deg, projector=projector, **field.options)
 
     @classmethod
     def from_torch_radon(

@@ -4,14 +4,14 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import functional
 
 from ..checks import check_images
-from ..kernels import projection
+from ..kernels import gridding, projection
 from ..kernels.correlation import fast_length, squared_frequencies
 from ..kernels.projection.scan import Scan
 from ..kernels.vectors import ratio
@@ -25,6 +25,7 @@ from .redundancy import covered_arc
 from .scan_geometry import checked_angles
 from .selection import Selection
 
+_PROJECTORS: dict[str, Any] = {"rays": projection, "fourier": gridding}
 _FORCING = 0.15  # nearly halves the projections, at the same quality on random discs
 
 
@@ -33,6 +34,7 @@ class Scanner(LinearOperator):
 
     view_axis, guesses_well = -2, True
     angles_deg: Tensor
+    projector = "rays"
     sample_radius: float | None = None
     _framed: Scan | None = None  # the scan of the image alone, where the scene is larger
     _needs_outline = False
@@ -130,13 +132,16 @@ class Scanner(LinearOperator):
 
     def _filtered_back_projection(self, data: Tensor, scan: Scan, window: str) -> Tensor:
         angles = self.angles_deg.to(data.device)
-        return filtered_back_projection(data, angles, scan, window, self.sample_radius)
+        back = _PROJECTORS[self.projector].interpolate_views
+        return filtered_back_projection(data, angles, scan, window, self.sample_radius, back)
 
     def _project(self, images: Tensor) -> Tensor:
-        return projection.project(images, self.angles_deg.to(images.device), self._scan)
+        angles = self.angles_deg.to(images.device)
+        return _PROJECTORS[self.projector].project(images, angles, self._scan)
 
     def _back_project(self, data: Tensor) -> Tensor:
-        return projection.back_project(data, self.angles_deg.to(data.device), self._scan)
+        angles = self.angles_deg.to(data.device)
+        return _PROJECTORS[self.projector].back_project(data, angles, self._scan)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """The projectors know no channels."""
@@ -186,7 +191,8 @@ class Scanner(LinearOperator):
         return self if self._scan.data_shape(len(self.angles_deg)) == data.shape[2:] else None
 
     def least_block(self) -> int:
-        return 1 if self._scan.rows else 16  # the planes in the projector's widest vector
+        is_stacked = self.projector == "rays" and not self._scan.rows
+        return 16 if is_stacked else 1  # the planes in that projector's widest vector
 
     def preconditioner(self, images: Tensor) -> Preconditioner:
         """The Fourier slice theorem's 1/|ω|, which levels off where the views no longer overlap."""

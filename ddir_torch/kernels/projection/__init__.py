@@ -5,16 +5,18 @@ Images are (P, H, W) and data (P, angles, cells); for a cone, (P, D, H, W) and
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .. import native
-from ..dispatch import Job
+from .. import buffers, native
+from ..dispatch import JOBS, Job
 from . import reference
 from .scan import Scan
 
 _FAN = Scan((6, 9), 8, 3.7, 1.7, 3.0, 4.5, 20.0, 31.0, 13)
+_PARALLEL = _FAN._replace(source=0.0, reach=0.0)
 _CONE = _FAN._replace(shape=(4, 9), slices=2, rows=3, center_slice=0.6, center_row=1.2, run=2)
 _ANGLES = (0.0, 37.0, 90.0, 222.0)
 
@@ -37,51 +39,73 @@ def interpolate_views(data: Tensor, angles: Tensor, scan: Scan) -> Tensor:
 
 
 def _run(name: str, x: Tensor, angles: Tensor, scan: Scan) -> Tensor:
-    return _JOBS[name, bool(scan.rows)](x, angles, *scan.packed())
+    return JOBS[name + _beam(scan)](x, angles, *scan.packed())
 
 
-def _job(name: str, example: Scan, source: str, transpose: str | None) -> Job:
-    is_forward = name == "project"
+def _beam(scan: Scan) -> str:
+    """Each has its own job, since it has its own builds to check."""
+    return "_cone" if scan.rows else "_fan" if scan.source else ""
+
+
+def projector(
+    name: str,
+    reference: Callable[..., Tensor],
+    example: Scan,
+    fill: Callable[[Tensor, Tensor, Tensor, Scan], None],
+    triton: str | None,
+    transpose: str | None,
+) -> Job:
+    """A job from images to data, or back. `fill(x, out, angles, scan)` runs its C++ kernel."""
+    is_forward = name.startswith("project")
 
     def empty(x: Tensor, angles: Tensor, sizes: Sequence[int], lengths: Sequence[float]) -> Tensor:
         scan = Scan.unpacked(sizes, lengths)
         shape = scan.data_shape(angles.shape[0]) if is_forward else scan.image_shape()
-        return x.new_empty(x.shape[0], *shape)
+        return buffers.empty(x, (x.shape[0], *shape))
 
     def cpu(x: Tensor, angles: Tensor, sizes: Sequence[int], lengths: Sequence[float]) -> Tensor:
-        out = empty(x, angles, sizes, lengths).zero_()
-        geometry = angles.new_tensor(sizes, dtype=torch.int64), angles.double().new_tensor(lengths)
-        native.call(source, name, x, out, angles.double().deg2rad(), *geometry, len(x), len(angles))
+        out = empty(x, angles, sizes, lengths)
+        fill(x, out, angles, Scan.unpacked(sizes, lengths))
         return out
 
     def gradient(
         x: Tensor, angles: Tensor, sizes: Sequence[int], lengths: Sequence[float], upstream: Tensor
     ) -> tuple[Tensor | None, ...]:
-        scan = Scan.unpacked(sizes, lengths)
-        return _run(str(transpose), upstream, angles, scan), None, None, None
+        return JOBS[str(transpose)](upstream, angles, sizes, lengths), None, None, None
 
     def arguments(random: Callable[..., Tensor]) -> tuple[object, ...]:
         x = random(2, *(example.image_shape() if is_forward else example.data_shape(len(_ANGLES))))
         return x, x.new_tensor(_ANGLES, dtype=torch.float64), *example.packed()
 
     return Job(
-        name + ("_cone" if example.rows else ""),
-        getattr(reference, name),
+        name,
+        reference,
         fake=empty,
         example=arguments,
         cpu=cpu,
-        triton=f"projection.gpu{'' if is_forward else '_back'}.{name}",
+        triton=triton,
         gradient=gradient if transpose else None,
         own_dtype=("angles",),
     )
 
 
-_JOBS = {
-    (name, bool(example.rows)): _job(name, example, source, transpose)
-    for example, rays in ((_FAN, "projection"), (_CONE, "projection_cone"))
-    for name, source, transpose in (
-        ("project", rays, "back_project"),
-        ("back_project", rays, "project"),
-        ("interpolate_views", "projection_fbp", None),
-    )
-}
+def _on_cpu(source: str, name: str, x: Tensor, out: Tensor, angles: Tensor, scan: Scan) -> None:
+    (sizes, lengths), radians = scan.packed(), angles.double().deg2rad()
+    geometry = radians, radians.new_tensor(sizes, dtype=torch.int64), radians.new_tensor(lengths)
+    native.call(source, name, x, out.zero_(), *geometry, len(x), len(angles))
+
+
+for _scan, _rays in ((_PARALLEL, "projection"), (_FAN, "projection"), (_CONE, "projection_cone")):
+    for _name, _source, _module, _transpose in (
+        ("project", _rays, "gpu", "back_project"),
+        ("back_project", _rays, "gpu_back", "project"),
+        ("interpolate_views", "projection_fbp", "gpu_back", None),
+    ):
+        projector(
+            _name + _beam(_scan),
+            getattr(reference, _name),
+            _scan,
+            partial(_on_cpu, _source, _name),
+            f"projection.{_module}.{_name}",
+            _transpose and _transpose + _beam(_scan),
+        )

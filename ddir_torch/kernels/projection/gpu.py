@@ -31,14 +31,19 @@ def project(x: Tensor, angles: Tensor, sizes: Sequence[int], lengths: Sequence[f
 def start(
     function: Any, programs: int, x: Tensor, out: Tensor, angles: Tensor, scan: Scan, **blocks: Any
 ) -> None:
-    """A first launch writes the lengths, and each view's cosine and sine, in the data's dtype."""
-    views, lengths = len(angles), scan.packed()[1]
-    table = x.new_empty(len(lengths) + 2 * views)
-    count = triton.cdiv(views, _TABLE_BLOCK)
-    launch(_tabulate, count, table, angles, views, *lengths, BLOCK=_TABLE_BLOCK)
+    views, table = len(angles), tabulate(x, angles, scan)
     sizes = *scan.shape, scan.cells, scan.steps, scan.slices or 1, scan.rows or 1, scan.run, views
     beam = {"FAN": bool(scan.source), "CONE": bool(scan.rows)}
     launch(function, programs, x, out, table, *sizes, **beam, **blocks)
+
+
+def tabulate(like: Tensor, angles: Tensor, scan: Scan) -> Tensor:
+    """The lengths, and then each view's cosine and sine, in the data's dtype."""
+    views, lengths = len(angles), scan.packed()[1]
+    table = like.new_empty(len(lengths) + 2 * views)
+    count = triton.cdiv(views, _TABLE_BLOCK)
+    launch(_tabulate, count, table, angles, views, *lengths, BLOCK=_TABLE_BLOCK)
+    return table
 
 
 @kernel
