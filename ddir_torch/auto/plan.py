@@ -168,7 +168,10 @@ def _advice(operator: Operator) -> str:
     if operator.guesses_well:
         return Status.STALLED.remedy
     other_start = "" if operator.is_linear else ", try another initial"
-    return f"the model did not fit the data down to its noise; check it{other_start}, or give a larger noise level"
+    return (
+        f"the model did not fit the data down to its noise; check it{other_start}, "
+        "or give a larger noise level"
+    )
 
 
 def _name(denoiser: object) -> str:

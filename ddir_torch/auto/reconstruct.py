@@ -159,7 +159,9 @@ def reconstruct(
             delta=outcome.delta.view(batch),
             noise_std=outcome.noise_std.view(batch),
             status=outcome.status.view(batch),
-            history=recorder and recorder.history(outcome.iterations, batch, method.lam_is_sigma),
+            history=None
+            if recorder is None
+            else recorder.history(outcome.iterations, batch, method.lam_is_sigma),
             fidelity=Sum([]) if type(problem.fidelity) is DataFidelity else problem.fidelity,
             faults={name: unflatten(at) for name, at in reviewed.faults.items() if at.any()},
             doubts={cause: at.reshape(batch) for cause, at in reviewed.doubts.items() if at.any()},

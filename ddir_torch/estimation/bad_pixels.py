@@ -91,7 +91,7 @@ def _hot_and_dead(
 
 
 def _widened(line: NoiseLine, data: Tensor, usual: Tensor) -> NoiseLine:
-    """Scaled up to the tail that the picture itself has on both sides of its medians.
+    """Widened to the tail that the picture itself has on both sides of its medians.
 
     Stars reach only upwards. Noise that is not the sensor's own, and the grain of a picture that is
     sharper than its PSF, reach both ways.
@@ -100,10 +100,15 @@ def _widened(line: NoiseLine, data: Tensor, usual: Tensor) -> NoiseLine:
     deviations, variance = ((data - usual).flatten(2)[..., ::step], line.variance(usual).flatten(2))
     scores = ratio(deviations, variance[..., ::step].sqrt()).nan_to_num()
     count = max(round(_TAIL * scores.shape[2]), _FEWEST_IN_TAIL)
-    tail = torch.minimum(*((sign * scores).topk(count).values[..., -1] for sign in (1, -1)))
-    return line.scaled(
-        (tail / _TAIL_OF_NOISE).clamp(min=1).square().view(*data.shape[:2], *[1] * (data.ndim - 2))
-    )
+
+    def tail(values: Tensor) -> Tensor:
+        both = ((sign * values).topk(count).values[..., -1] for sign in (1, -1))
+        return (torch.minimum(*both) / _TAIL_OF_NOISE).view(*data.shape[:2], *[1] * (data.ndim - 2))
+
+    factor = tail(scores).clamp(min=1)
+    grain = (1 - 1 / factor) * tail(deviations.nan_to_num())  # it does not end in the dark
+    line = line.scaled(factor**2)
+    return replace(line, dark_variance=line.dark_variance + grain**2)
 
 
 def _contrast(psf: Tensor) -> Tensor:

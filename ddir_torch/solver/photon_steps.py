@@ -14,9 +14,9 @@ from torch.nn import functional
 from ..denoisers.specimen import ADVICE, MEMORY, SpecimenPrior, SpecimenRefiner
 from ..fidelity.photons import shortfall
 from ..kernels.elementwise import Samples, Scalars, elementwise
+from ..kernels.laplacian import laplacian
 from ..kernels.padding import Margins, crop, pad
 from ..operators.base import Map
-from ..operators.batched import apply_linear
 
 _FAINT = 0.05  # of a sample's noise: light below it counts as none
 _UNSEEN = 1e-3  # of the mean sensitivity
@@ -84,8 +84,10 @@ def start(
     expected = torch.maximum(camera.blur(image), camera.light)
     precision = camera.precision(expected)
     reach = 1 / lifted(camera.adjoint(precision * expected))
-    noise = crop(camera.adjoint(used / lifted(precision).sqrt()) / seen, camera.margins)
-    noise = lifted(noise)
+    # What no sample sees gets the mean noise, or the prior would take it for very well known.
+    noise = lifted(
+        crop(lifted(camera.adjoint(used / lifted(precision).sqrt())) / seen, camera.margins)
+    )
     width = (response.clamp(*_RESPONSE_RANGE) / _USUAL_RESPONSE).log()
     setting = torch.stack([width, torch.full_like(width, aspect).clamp(*_ASPECT_RANGE).log()], -1)
     glow = crop(image, camera.margins).contiguous()
@@ -110,9 +112,8 @@ def fitted(
     for length, momentum in prior.data_steps(stage):
         expected = camera.blur(light) if expected is None else expected
         pull = camera.adjoint(shortfall(camera.light, expected, expected.detach(), *noise))
-        diffusion = iterate.smoothing * _curvature(root, (-2, -1))
-        if prior.ndim == 3:
-            diffusion = diffusion.addcmul(iterate.axial_smoothing, _curvature(root, (-3,)))
+        axial_smoothing = iterate.axial_smoothing if prior.ndim == 3 else None
+        diffusion = laplacian(root, iterate.smoothing, axial_smoothing)
         gates = iterate.pace, iterate.inertia, length.view(1), momentum.view(1)
         root, velocity, light = _moved(root, velocity, pull, scales.reach, diffusion, *gates)
         expected = None
@@ -235,7 +236,7 @@ def _character(root: Tensor, level: Tensor, scales: Scales) -> tuple[Tensor, ...
 
     Up close, a bundle of filaments looks like a soft body. The region's other objects tell which.
     """
-    energies = _energies(root, _curvature(root, (-2, -1)), level, scales.glow, scales.noise)
+    energies = _energies(root, laplacian(root, None, None), level, scales.glow, scales.noise)
     planes = torch.stack([x if x.ndim == 4 else x.mean(2) for x in energies], 2).flatten(0, 1)
     cells = functional.avg_pool2d(planes, _CELL, ceil_mode=True)
     cells = functional.pad(cells, [_REGION // 2] * 4, "replicate")
@@ -253,20 +254,6 @@ def _energies(
 ) -> tuple[Samples, Samples, Samples, Samples, Samples]:
     light, level, glow = root * root / noise, level / noise, glow / noise
     return light * light, level * level, glow * glow, light, curvature * curvature / noise
-
-
-def _curvature(images: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """The Laplacian along `axes`, with no flow across the border. It is its own adjoint."""
-
-    def laplacian(values: Tensor) -> Tensor:
-        out = torch.zeros_like(values)
-        for axis in axes:
-            slope = values.diff(dim=axis)
-            out.narrow(axis, 0, slope.shape[axis]).add_(slope)
-            out.narrow(axis, 1, slope.shape[axis]).sub_(slope)
-        return out
-
-    return apply_linear(laplacian, laplacian, images)
 
 
 def _local_mean(images: Tensor) -> Tensor:

@@ -36,10 +36,10 @@ class Ground(NamedTuple):
 def read_ground(data: Tensor, is_cut: Tensor | None, noise: Regression) -> Ground:
     """Of data (N, C, …, H, W) with NaN for what is missing. `is_cut` marks a cut from below."""
     grid = _blocks(data)
-    levels = grid.flatten(2)
+    levels = means = grid.flatten(2)
     if is_cut is not None:
-        shift = censored_moments(_blocks(is_cut.to(data.dtype)).flatten(2))[1]
-        levels = levels - shift * noise.at(levels).sqrt()
+        cut = _blocks(is_cut.to(data.dtype)).flatten(2)
+        levels = _uncut(means, cut, noise)
     count = levels.isfinite().sum(2, keepdim=True)
     low = levels.sort().values.gather(2, count // 50)  # NaN comes last
     error = noise.at(low).sqrt() / _BLOCK
@@ -49,11 +49,22 @@ def read_ground(data: Tensor, is_cut: Tensor | None, noise: Regression) -> Groun
         is_near = (levels - mode).abs() <= 1.5 * error
         mode = torch.minimum(levels.where(is_near, torch.nan).nanmean(2, True), low + 2.1 * error)
     mode = mode.where(mode.isfinite(), low)
-    share = ((levels - mode).abs() <= 2 * error).sum(2, keepdim=True) / count
+    is_near = (levels - mode).abs() <= 2 * error
+    share = is_near.sum(2, keepdim=True) / count
+    if is_cut is not None:  # one block's share of cut samples is too rough for the level
+        is_near = (levels - mode).abs() <= 5 * error
+        pooled = (x.where(is_near, torch.nan).nanmean(2, True) for x in (means, cut))
+        mode = _uncut(next(pooled), next(pooled), noise).where(is_cut.flatten(2).any(2, True), mode)
     brightest = levels.where(levels.isfinite(), mode).amax(2, keepdim=True)
     is_flat, light = share >= _FLAT_SHARE[data.ndim - 2], (levels - mode).view_as(grid)
     error = torch.where(is_flat, error / (share * count).sqrt(), error)
     return Ground(mode, error, is_flat, levels.nanmean(2, True), brightest, _detail(light))
+
+
+def _uncut(mean: Tensor, share: Tensor, noise: Regression) -> Tensor:
+    """The mean of samples before this share of them was cut."""
+    shift = censored_moments(share)[1]
+    return mean - shift * noise.at(mean - shift * noise.at(mean).sqrt()).sqrt()
 
 
 def _blocks(data: Tensor) -> Tensor:

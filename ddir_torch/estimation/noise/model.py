@@ -52,7 +52,9 @@ class NoiseModel:
         if self.shading is not None:
             measurement = measurement.with_weights(1 / self.shading.variance(_local_mean(data)))
         if self.cut is not None:
-            measurement = measurement.with_censored(-(data <= each(self.cut, data)).to(data.dtype))
+            cut = each(self.cut, data)
+            measurement = replace(measurement, data=data.maximum(cut))
+            measurement = measurement.with_censored(-(data <= cut).to(data.dtype))
         if line is None:
             return measurement
         measurement = replace(measurement, photons=line)

@@ -11,7 +11,7 @@ from ...kernels.correlation import squared_frequencies
 
 SIDE = 8  # of a picture's patch
 SPECTRUM_GRID = (64, 64)
-_QUIET, _LOUD = 8, 32  # of its 64 patterns
+_SPLITS = (8, 40), (24, 48)  # of its 64 patterns: how many are quiet, and how many are read
 _VIEWS, _VIEW_PATTERNS = 16, 2
 _MOST_PATCHES = 2**14  # of a channel; more would not sharpen the estimate
 
@@ -55,10 +55,15 @@ class Probes:
         """The degrees of freedom in a patch's quiet energy, less what its neighbours share."""
         return 0.75 * self.count
 
+    @property
+    def mean_over_median(self) -> float:
+        """Of a patch's quiet energy, for noise (Wilson and Hilferty)."""
+        return (1 - 2 / (9 * self.count)) ** -3
+
     def likeness(self, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """The quiet and the loud patterns' correlation between neighbours, summed over `axes`."""
         steps = sum(self.patterns.diff(dim=axis).square().sum((2, 3)) for axis in axes)
-        quiet, loud = (len(axes) - steps / 2).tensor_split([self.count], 1)
+        quiet, loud = (-steps / 2 + len(axes)).tensor_split([self.count], 1)
         return quiet.mean(1), loud.mean(1)
 
     def read(self, data: Tensor) -> Patches:
@@ -90,10 +95,11 @@ class Probes:
         return products.unflatten(1, patches.shape[1:-1])
 
 
-def picture_probes(transfer_power: Tensor | None, like: Tensor) -> Probes:
+def picture_probes(transfer_power: Tensor | None, like: Tensor) -> list[Probes]:
     """The principal components of least variance, for the patches of a blurred, usual scene.
 
-    `transfer_power` is the blur's on `SPECTRUM_GRID`, (N or 1, C or 1, ...).
+    The first set is the quietest, and the second has more freedom. `transfer_power` is the
+    blur's on `SPECTRUM_GRID`, (N or 1, C or 1, ...).
     """
     host = torch.zeros((), dtype=torch.float64, device="cpu")  # the eigenvalues span 10¹⁰
     passed = host.new_ones(1, 1, 1, 1) if transfer_power is None else transfer_power.to(host)
@@ -105,8 +111,8 @@ def picture_probes(transfer_power: Tensor | None, like: Tensor) -> Probes:
     lags = torch.fft.irfft2(passed * stretch * (1 / squared + squared**-4), SPECTRUM_GRID)
     apart = torch.arange(SIDE, device="cpu")[:, None] - torch.arange(SIDE, device="cpu")
     covariance = lags[:, apart[:, None, :, None], apart[None, :, None, :]].flatten(3).flatten(1, 2)
-    patterns = torch.linalg.eigh(covariance).eigenvectors.mT[:, : _QUIET + _LOUD]
-    return Probes(patterns.unflatten(2, (SIDE, SIDE)).to(like), _QUIET, (SIDE // 2, SIDE // 2))
+    patterns = torch.linalg.eigh(covariance).eigenvectors.mT.unflatten(2, (SIDE, SIDE)).to(like)
+    return [Probes(patterns[:, :read], quiet, (SIDE // 2, SIDE // 2)) for quiet, read in _SPLITS]
 
 
 def scan_probes(width: float, like: Tensor) -> Probes:

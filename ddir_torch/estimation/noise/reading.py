@@ -11,12 +11,14 @@ from ...kernels.vectors import each, ratio
 from ...operators.base import Operator
 from ..gaps import pile_at_top
 from .ground import Ground, read_ground
+from .lines import quietest_lines
 from .probes import SIDE, SPECTRUM_GRID, Patches, Probes, picture_probes, scan_probes
-from .regression import SIGNIFICANCE, Regression, median, regress
+from .regression import SIGNIFICANCE, Regression, median, quantile, regress
 
 _MOST_CUT = 0.85  # of a patch; with more, too little of its noise is left to be read
 _ONE_COUNT = 1.5  # steps of the data: if the variance rises no faster, each step is a photon
 _CORRELATED = 1.5  # times the finest patterns' energy; less does no harm, and may be signal
+_DIM = 0.2  # of the patches
 _WIDTHS = 3  # of a scan's probes, each twice the last
 _BLIND_WIDTH = 3.0  # times what the rim moves from view to view, over π
 
@@ -66,24 +68,31 @@ def read_noise(
         data, weights = data[..., order, :], None if weights is None else weights[..., order, :]
     top, bottom = pile_at_top(data), pile_at_top(-data)
     cut = data.new_full((len(data),), -torch.inf) if bottom is None else -bottom
-    probes = picture_probes(operator.transfer_power(data, SPECTRUM_GRID), data)
+    probes, broad = picture_probes(operator.transfer_power(data, SPECTRUM_GRID), data)
     if bottom is not None:
+        is_lowest = data <= each(cut, data)
         cut = cut.masked_fill(_is_counter(probes, data, cut), -torch.inf)
     is_cut = None if bottom is None else data <= each(cut, data)
-    is_censored = is_cut
-    if top is not None:
-        is_censored = (data >= each(top, data)) | (False if is_cut is None else is_cut)
+    if is_cut is not None:  # rounded data was cut half a step higher
+        cut = (cut + data.masked_fill(is_cut, torch.inf).flatten(1).amin(1)) / 2
+        data = data.maximum(each(cut, data))
+    is_full = None if top is None else data >= each(top, data)
+    is_piled = torch.zeros_like(data, dtype=torch.bool) if is_full is None else is_full
+    is_piled = is_piled if bottom is None else is_piled | is_lowest
     if weights is not None:
         data = data.masked_fill(weights == 0, torch.nan)
 
     def read(probes: Probes) -> tuple[Patches, Regression]:
-        patches = _patches(probes, data, weights, is_censored)
+        patches = _patches(probes, data, weights, is_cut, is_full)
         return patches, regress(patches, probes.freedom, gain)
 
     patches, fit = read(probes)
+    if scanner is None:
+        fit = _unless_refuted(_surer(fit, read(broad)[1]), data, is_piled)
     ground = read_ground(data, is_cut, fit)
     if scanner is None:  # the darkest patches hold the least signal
-        is_dim = (patches.level <= median(patches.level, patches.quiet > 0)) & (patches.quiet > 0)
+        is_noisy = patches.quiet > 0
+        is_dim = is_noisy & (patches.level <= quantile(patches.level, is_noisy, _DIM))
         finest, coarser = (median(x.flatten(1), is_dim.flatten(1))[:, 0] for x in patches[1:])
         return Reading(fit, ground, _correlation(coarser / finest, *probes.likeness((2, 3))), cut)
 
@@ -98,19 +107,43 @@ def read_noise(
 
 
 def _patches(
-    probes: Probes, data: Tensor, weights: Tensor | None, is_censored: Tensor | None
+    probes: Probes,
+    data: Tensor,
+    weights: Tensor | None,
+    is_cut: Tensor | None,
+    is_full: Tensor | None,
 ) -> Patches:
-    """Their energies as they would be at a weight of 1, and without the cut."""
+    """As they would be at a weight of 1, and without the cuts."""
     level, quiet, loud = probes.read(data)
     share = torch.ones_like(level) if weights is None else probes.mean(1 / weights)
-    if is_censored is not None:
-        cut = probes.mean(is_censored.to(data.dtype))
-        share = share * censored_moments(cut)[0].where(cut < _MOST_CUT, torch.nan)
     # An exactly flat patch was never noisy, unless it is a counter's darkness.
     is_dark = level <= level.nan_to_num(torch.inf).amin(2, keepdim=True)
     is_flat = loud.sqrt() <= 1e-2 * torch.finfo(data.dtype).eps * level.abs()
     share = share.masked_fill(is_flat & ~is_dark, torch.nan)
-    return Patches(level, quiet / share, loud / share)
+    quiet, loud = quiet / share, loud / share
+    for side, is_censored in ((-1, is_cut), (1, is_full)):
+        if is_censored is not None:
+            cut = probes.mean(is_censored.to(data.dtype))
+            kept, shift = censored_moments(cut)
+            kept = kept.where(cut < _MOST_CUT, torch.nan)
+            # Only noise that is near the cut is lost, however bright the rest of a patch is.
+            there = median(quiet / kept, cut > 1 - _MOST_CUT).nan_to_num() * probes.mean_over_median
+            level = level + side * shift * there.sqrt()
+            quiet, loud = (x + (1 - kept) * there for x in (quiet, loud))
+    return Patches(level, quiet, loud)
+
+
+def _surer(one: Regression, other: Regression) -> Regression:
+    """The other fit where its errors are smaller, and it is not higher for the signal in it."""
+    is_alike = other.variance < one.at(other.centre) + 2 * one.variance_error
+    return one.unless(is_alike & (other.gain_error < one.gain_error), other)
+
+
+def _unless_refuted(fit: Regression, data: Tensor, is_piled: Tensor) -> Regression:
+    """White noise as weak as the quietest lines show it, where they leave no room for the fit."""
+    share, zero = quietest_lines(data, is_piled, fit), torch.zeros_like(fit.gain)
+    weak = fit._replace(variance=share * fit.variance, variance_error=zero, gain=zero)
+    return fit.unless(share < 1 / 2, weak)
 
 
 def _is_counter(probes: Probes, data: Tensor, bottom: Tensor) -> Tensor:
@@ -136,11 +169,13 @@ def _better(
     # The pixel grid's ripple grows with the signal too, but unlike photon noise it averages out.
     is_bright = patches.level > median(patches.level, patches.level.isfinite())
     is_ripple = median(patches.quiet / fine.at(patches.level), is_bright) < 1 / 2
-    is_lower = (factor.log() < -SIGNIFICANCE * error) | (is_ripple & (fine.gain > 0))
+    flat = fine._replace(gain=torch.zeros_like(fine.gain))
+    if_ripple = flat.unless(wide.variance + wide.variance_error < fine.variance, wide)
+    is_lower = factor.log() < -SIGNIFICANCE * error
     is_taken = is_lower | ((is_higher | (error < fine_error)) & (is_noise | (factor < 1)))
     # Few patches show the level, but not how it rises.
     wide = wide._replace(gain=wide.gain.where((wide.gain > 0) | is_lower, factor * fine.gain))
-    fit = Regression(*(b.where(is_taken, a) for a, b in zip(fine, wide, strict=True)))
+    fit = fine.unless(is_taken, wide).unless(is_ripple & (fine.gain > 0), if_ripple)
     return fit, is_higher & is_taken
 
 

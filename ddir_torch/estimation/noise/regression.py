@@ -16,6 +16,7 @@ from .probes import Patches
 
 SIGNIFICANCE = 3.5  # standard errors, from which on the data demands a term
 _ROUNDS = 8
+_MOST_SORTED = 2**11  # more would not sharpen a median
 _OUTLYING = 5  # times its fit: a patch with more energy holds a bad pixel or an edge
 _MOST_LEAK = 0.7  # beyond it, the two energies are too alike to tell signal from noise
 _LEAK_SCATTER, _LEAK_DOUBT = 1.5, 0.35  # of one patch's leak and of all, relative to the usual one
@@ -33,6 +34,9 @@ class Regression(NamedTuple):
 
     def at(self, level: Tensor) -> Tensor:
         return (self.variance + self.gain * (level - self.centre)).clamp(min=0)
+
+    def unless(self, is_taken: Tensor, other: "Regression") -> "Regression":
+        return Regression(*(b.where(is_taken, a) for a, b in zip(self, other, strict=True)))
 
 
 def regress(patches: Patches, freedom: float, given_gain: float | None = None) -> Regression:
@@ -87,5 +91,11 @@ def regress(patches: Patches, freedom: float, given_gain: float | None = None) -
 
 
 def median(values: Tensor, is_used: Tensor) -> Tensor:
+    return quantile(values, is_used, 0.5)
+
+
+def quantile(values: Tensor, is_used: Tensor, share: float) -> Tensor:
     """Of the used values along the last axis, which stays; NaN if there are none."""
-    return values.where(is_used, torch.nan).nanmedian(-1, keepdim=True).values
+    step = values.shape[-1] // _MOST_SORTED | 1
+    used = values.where(is_used, torch.nan)[..., ::step]
+    return used.nanquantile(share, -1, keepdim=True, interpolation="lower")

@@ -60,13 +60,14 @@ class GaussianNoise(DataFidelity):
 
     def _model(self, operator: Operator, measurement: Measurement, reading: Reading) -> NoiseModel:
         data, fit = measurement.data, reading.fit
-        variance = reading.variance.mean((1, 2)).maximum(_step(data) ** 2 / 12)
-        error = ratio(fit.variance_error, fit.variance, torch.inf).mean((1, 2))
+        ceiling = _all_of(measurement)
+        least = torch.maximum(_step(data) ** 2 / 12, (rounding(data) * ceiling) ** 2)
+        variance = reading.variance.mean((1, 2)).maximum(least)
+        error = fit.variance_error / fit.variance.maximum(each(least, fit.variance))
+        error = error.mean((1, 2)).where(ceiling > 0, 0)
         shows_noise = operator.is_blur_of(data) or operator.scanner_of(data) is not None
         is_bound = ~(error < _UNSURE) | (not shows_noise)
-        std = (variance * (1 + 2 * error * is_bound)).sqrt().nan_to_num(torch.inf)
-        ceiling = _all_of(measurement)
-        std = std.minimum(ceiling).maximum(rounding(data) * ceiling)
+        std = (variance * (1 + 2 * error * is_bound)).sqrt().nan_to_num(torch.inf).minimum(ceiling)
         estimates = {"correlation": _with_error(reading.correlation[:, None, None])}
         return NoiseModel(std, is_bound, estimates=estimates)
 

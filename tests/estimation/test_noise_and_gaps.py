@@ -1,0 +1,151 @@
+"""Noise that is not white, and samples that hold no measurement or only a bound."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage, signal
+from skimage import data as samples
+
+import ddir_torch as ddir
+from benchmarks.measured import pairs
+from benchmarks.measured.specimens import OFFSET, best_lucy, psnr, record, widefield_psf
+from benchmarks.phantoms import Phantom
+
+PSF = ddir.gaussian_psf(2.0).numpy()
+BLUR = ddir.Blur(PSF, "open")
+CAMERA = samples.camera()[60:220, 150:310].astype(float)
+
+
+def restored(operator, data, **options):
+    return ddir.reconstruct(operator, torch.as_tensor(data).float(), **options)
+
+
+def photograph(noise=2.0):
+    return ndimage.gaussian_filter(CAMERA, 2.0) + np.random.default_rng(0).normal(
+        0, noise, (160, 160)
+    )
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.5, 0.7, 1.0])
+def test_sharp_text_keeps_its_edges(sigma):
+    page = Image.new("L", (160, 160), 255)
+    for row in range(14):
+        line = "The quick brown fox jumps over a lazy dog"[row % 7 :]
+        ImageDraw.Draw(page).text((2, 11 * row), line, font=ImageFont.load_default(9))
+    page = np.asarray(page, float)
+    image = restored(ddir.Blur(ddir.gaussian_psf(sigma), "open"), page).image.numpy().clip(0, 255)
+    after, before = (np.hypot(*np.gradient(x)).mean() for x in (image, page))
+    print("FIG", after / before)
+    assert after > 0.95 * before
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_disc_seen_through_a_scintillator_stays_plain(seed):
+    angles, disc = np.arange(180), Phantom(np.zeros((1, 3)), np.array([50]), np.array([0.01]))
+    counts = np.random.default_rng(seed).poisson(500 * np.exp(-disc.line_integrals(angles, 128)))
+    data = -np.log(ndimage.gaussian_filter1d(counts / 500, 0.7))
+    result = restored(ddir.Radon(128, angles, detectors=128), data)
+    is_inside = np.hypot(*np.mgrid[-64:64, -64:64]) < 45
+    specks = ndimage.label(is_inside & (abs(result.image.numpy() / 0.01 - 1) > 0.1))[1]
+    print("FIG", specks, result)
+    assert specks <= 1
+    assert not result.faults
+    assert result.estimates["correlation"][0, 0] > 0.2
+
+
+@pytest.mark.parametrize(("kind", "peak"), [("filaments", 30), ("nuclei", 30), ("points", 300)])
+def test_zeros_after_a_subtraction_mean_zero_or_less(kind, peak):
+    counts, truth, _ = record(kind, (128, 128), PSF, peak, seed=3)
+    median = np.median(counts)
+    cut, truth = (counts - median).clip(0), (truth + OFFSET - median).clip(0)
+    whole, after = (
+        psnr(restored(BLUR, x).image.numpy().clip(0), truth) for x in (counts - median, cut)
+    )
+    print("FIG", whole, after, best_lucy(BLUR, cut, truth).psnr)
+    assert after > max(whole - 0.5, best_lucy(BLUR, cut, truth).psnr)
+
+
+def assert_fill_is_left_out(operator, data, truth, is_filled, fill, offset=OFFSET):
+    whole, after = (
+        restored(operator, x).image.numpy() for x in (data, np.where(is_filled, fill, data))
+    )
+    is_far = ~ndimage.binary_dilation(is_filled, iterations=4)
+    before, score = (psnr(x[is_far] - offset, truth[is_far]) for x in (whole, after))
+    print("FIG", before, score)
+    assert score > before - 0.5
+    assert (after[is_filled] == fill).all()
+
+
+@pytest.mark.parametrize(("fill", "width"), [(0, 6), (0, 8), (-9999, 7), (65535, 3)])
+def test_a_border_of_fill_values_is_left_out_and_kept(fill, width):
+    counts, truth, _ = record("points", (128, 128), PSF, 2000, seed=1)
+    is_border = np.pad(np.zeros((128 - 2 * width,) * 2, bool), width, constant_values=True)
+    assert_fill_is_left_out(BLUR, counts.astype(float), truth, is_border, fill)
+
+
+def test_the_wedges_of_a_deskewed_stack_are_left_out_and_kept():
+    counts, truth, psf = record("filaments", (16, 48, 72), widefield_psf((11, 17, 17)), 1000, 2)
+    z, _, x = np.indices(counts.shape)
+    is_wedge = (x < 1.3 * z) | (x > 52 + 1.3 * z)
+    assert_fill_is_left_out(ddir.Blur(psf, "open", ndim=3), counts, truth, is_wedge, 0)
+
+
+@pytest.mark.parametrize("value", [-3.4e38, 1e30])
+def test_a_number_too_large_to_square_is_a_missing_pixel(value):
+    data = photograph()
+    expected = psnr(restored(BLUR, data).image.numpy(), CAMERA)
+    data[50, 60] = value
+    result = restored(BLUR, data)
+    assert result.faults["fill values"].nonzero().tolist() == [[50, 60]]
+    assert psnr(result.image.numpy(), CAMERA) > expected - 0.05
+
+
+def test_a_huge_offset_comes_out_as_it_went_in():
+    data = torch.tensor(photograph())
+    plain, lifted = (ddir.reconstruct(BLUR, data + offset) for offset in (0, 1e7))
+    assert lifted.noise_std == pytest.approx(2, rel=0.05)
+    print(
+        "FIG",
+        (lifted.image - 1e7 - plain.image).std(),
+        psnr(plain.image.numpy(), CAMERA),
+        psnr(lifted.image.numpy() - 1e7, CAMERA),
+    )
+    assert (lifted.image - 1e7 - plain.image).std() < 0.5
+
+
+@pytest.mark.parametrize("name", ["camera", "astronaut", "coffee", "chelsea"])
+def test_an_ordinary_photograph_has_next_to_no_bad_pixels(name):
+    picture = np.atleast_3d(getattr(samples, name)()).transpose(2, 0, 1)
+    result = restored(ddir.Blur(ddir.gaussian_psf(1.0)), picture, iterations=0)
+    counts = [result.faults.get(f"{kind} pixels", torch.zeros(1)).sum() for kind in ("hot", "dead")]
+    print("FIG", counts)
+    assert sum(counts) <= 5
+
+
+def test_a_mask_of_ones_changes_nothing():
+    scene = CAMERA / 255
+    scene[50:53, 60:63] = 30
+    data = (
+        signal.fftconvolve(scene, PSF, "same")
+        + 0.01 * np.random.default_rng(0).normal(size=scene.shape)
+    ).clip(0, 1)
+    plain, masked = (
+        restored(G, data).image for G in (BLUR, ddir.Mask(torch.ones(160, 160)) @ BLUR)
+    )
+    assert (plain - masked).std() < 2e-3
+
+
+@pytest.mark.parametrize("is_specimen", [False, True])
+def test_giving_the_default_start_changes_nothing(is_specimen):
+    data = record("filaments", (96, 96), PSF, 300, 0).counts if is_specimen else photograph()
+    data = torch.tensor(data.astype(np.float32))
+    plain, started = (restored(BLUR, data, initial=start) for start in (None, data))
+    assert plain.method == started.method == ("GuidedLucy" if is_specimen else "PreconditionedDDIR")
+    assert (plain.image - started.image).norm() < 0.01 * (plain.image - plain.image.mean()).norm()
+
+
+def test_single_exposures_end_above_the_best_gaussian_filter(data_folder, tmp_path):
+    gains = [case.scores["gain"] for case in pairs.cases(data_folder, tmp_path)]
+    assert np.mean(gains) > 0.3
+    assert min(gains) > -0.3
