@@ -11,14 +11,15 @@ from ..fidelity.base import DataFidelity
 from ..fidelity.measurement import Measurement
 from ..fidelity.photons import NoiseLine
 from ..kernels.padding import pad
-from ..kernels.vectors import each, ratio
+from ..kernels.vectors import each
 from ..operators.base import Operator
+from ..operators.mask import filled_in
 from .noise.reading import can_be_read, read_noise
 
 _DEVIATIONS = 6  # noise passes it once in 10⁹ samples
 _PHOTONS = 5  # more, since few photons have a longer tail than a Gaussian
 _TAIL, _TAIL_OF_NOISE = 0.005, 2.6  # a share of the samples, and the deviations that they pass
-_FEWEST_IN_TAIL, _MOST_SAMPLES = 16, 2**16
+_FEWEST_IN_TAIL, _MOST_SAMPLES, _MOST_SCORE = 16, 2**16, 1e3
 _PSF_MARGIN = 2  # on the contrast of the PSF's own peak
 _LEAST_CONTRAST = 1.5  # a Gaussian of σ = 0.75 has less, so a PSF given too wide harms no star
 _LEAST_LOSS = 0.25  # of a dead pixel's light; compression dents a white area by less
@@ -58,8 +59,10 @@ class BadPixels(DataFidelity):
             return BadPixels(line), measurement
         faults = measurement.faults | {"hot pixels": is_hot, "dead pixels": is_dead}
         with torch.enable_grad():
-            mended = replace(measurement, data=torch.where(is_bad, usual, data), faults=faults)
-        return BadPixels(line), mended.with_weights(~is_bad)
+            data = torch.where(is_bad, usual, data)
+            if measurement.weights is not None:  # the gaps were filled from the bad ones too
+                data = filled_in(data, measurement.weights > 0)
+        return BadPixels(line), replace(measurement, data=data, faults=faults).with_weights(~is_bad)
 
     @property
     def summary(self) -> str:
@@ -98,7 +101,9 @@ def _widened(line: NoiseLine, data: Tensor, usual: Tensor) -> NoiseLine:
     """
     step = data[0, 0].numel() // _MOST_SAMPLES | 1
     deviations, variance = ((data - usual).flatten(2)[..., ::step], line.variance(usual).flatten(2))
-    scores = ratio(deviations, variance[..., ::step].sqrt()).nan_to_num()
+    scores = (
+        (deviations / variance[..., ::step].sqrt()).nan_to_num().clamp(-_MOST_SCORE, _MOST_SCORE)
+    )
     count = max(round(_TAIL * scores.shape[2]), _FEWEST_IN_TAIL)
 
     def tail(values: Tensor) -> Tensor:

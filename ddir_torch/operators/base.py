@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,9 +17,6 @@ from .autograd_products import Map
 from .least_squares import Fit, LeastSquares, conjugate_gradients
 from .preconditioner import Preconditioner
 from .selection import Selection, as_batch
-
-if TYPE_CHECKING:
-    from .scanner import Scanner
 
 Shape = tuple[int, ...]
 
@@ -131,11 +128,6 @@ class Operator(nn.Module):
     def least_block(self) -> int:
         """The fewest problems that a CPU should solve together."""
         return max((m.least_block() for m in self.children() if isinstance(m, Operator)), default=1)
-
-    def scanner_of(self, data: Tensor) -> "Scanner | None":
-        """The part of this model that holds the geometry of these sinograms (N, C, ...), if any."""
-        parts = (m.scanner_of(data) for m in self.children() if isinstance(m, Operator))
-        return next(filter(None, parts), None)
 
     def preconditioner(self, images: Tensor) -> Preconditioner | None:
         return None

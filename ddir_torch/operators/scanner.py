@@ -187,9 +187,6 @@ class Scanner(LinearOperator):
     def bind(self, images: Tensor, selection: Selection) -> Self:
         return with_parts(self, angles_deg=self.angles_deg.to(images.device))
 
-    def scanner_of(self, data: Tensor) -> Self | None:
-        return self if self._scan.data_shape(len(self.angles_deg)) == data.shape[2:] else None
-
     def least_block(self) -> int:
         is_stacked = self.projector == "rays" and not self._scan.rows
         return 16 if is_stacked else 1  # the planes in that projector's widest vector

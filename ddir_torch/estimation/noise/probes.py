@@ -62,7 +62,7 @@ class Probes:
 
     def likeness(self, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """The quiet and the loud patterns' correlation between neighbours, summed over `axes`."""
-        steps = sum(self.patterns.diff(dim=axis).square().sum((2, 3)) for axis in axes)
+        steps = torch.stack([self.patterns.diff(dim=a).square().sum((2, 3)) for a in axes]).sum(0)
         quiet, loud = (-steps / 2 + len(axes)).tensor_split([self.count], 1)
         return quiet.mean(1), loud.mean(1)
 

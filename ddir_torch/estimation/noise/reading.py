@@ -9,6 +9,7 @@ from ...fidelity.censoring import censored_moments
 from ...fidelity.photons import NoiseLine
 from ...kernels.vectors import each, ratio
 from ...operators.base import Operator
+from ...operators.scanner import scanner_in
 from ..gaps import pile_at_top
 from .ground import Ground, read_ground
 from .lines import quietest_lines
@@ -18,7 +19,9 @@ from .regression import SIGNIFICANCE, Regression, median, quantile, regress
 _MOST_CUT = 0.85  # of a patch; with more, too little of its noise is left to be read
 _ONE_COUNT = 1.5  # steps of the data: if the variance rises no faster, each step is a photon
 _CORRELATED = 1.5  # times the finest patterns' energy; less does no harm, and may be signal
-_DIM = 0.2  # of the patches
+_LOW, _LOW_OF_NOISE = 0.05, 0.63  # a share of the patches, and the loud energy that they stay under
+_EVEN = 3  # times that energy is the median patch's at most, for noise
+_LOWER = 2.5  # standard errors; signal only adds, so a lower reading needs less evidence
 _WIDTHS = 3  # of a scan's probes, each twice the last
 _BLIND_WIDTH = 3.0  # times what the rim moves from view to view, over π
 
@@ -62,7 +65,7 @@ def read_noise(
 ) -> Reading:
     """For a bound operator and a flat batch that `can_be_read`. A given `gain` is kept."""
     data = data.detach()
-    scanner = operator.scanner_of(data)
+    scanner = scanner_in(operator, data)
     if scanner is not None:
         angles, order = scanner.angles_deg.to(data.device).sort(stable=True)
         data, weights = data[..., order, :], None if weights is None else weights[..., order, :]
@@ -90,11 +93,9 @@ def read_noise(
     if scanner is None:
         fit = _unless_refuted(_surer(fit, read(broad)[1]), data, is_piled)
     ground = read_ground(data, is_cut, fit)
-    if scanner is None:  # the darkest patches hold the least signal
-        is_noisy = patches.quiet > 0
-        is_dim = is_noisy & (patches.level <= quantile(patches.level, is_noisy, _DIM))
-        finest, coarser = (median(x.flatten(1), is_dim.flatten(1))[:, 0] for x in patches[1:])
-        return Reading(fit, ground, _correlation(coarser / finest, *probes.likeness((2, 3))), cut)
+    if scanner is None:
+        excess = _even_excess(ratio(patches.loud, fit.at(patches.level), torch.nan).flatten(1))
+        return Reading(fit, ground, _correlation(excess, *probes.likeness((2, 3))), cut)
 
     finest, width = fit.at(ground.mean), float(angles.diff().median()) * data.shape[-1] / 360
     may_rise = torch.ones_like(finest, dtype=torch.bool)
@@ -171,12 +172,18 @@ def _better(
     is_ripple = median(patches.quiet / fine.at(patches.level), is_bright) < 1 / 2
     flat = fine._replace(gain=torch.zeros_like(fine.gain))
     if_ripple = flat.unless(wide.variance + wide.variance_error < fine.variance, wide)
-    is_lower = factor.log() < -SIGNIFICANCE * error
+    is_lower = factor.log() < -_LOWER * error
     is_taken = is_lower | ((is_higher | (error < fine_error)) & (is_noise | (factor < 1)))
     # Few patches show the level, but not how it rises.
     wide = wide._replace(gain=wide.gain.where((wide.gain > 0) | is_lower, factor * fine.gain))
     fit = fine.unless(is_taken, wide).unless(is_ripple & (fine.gain > 0), if_ripple)
     return fit, is_higher & is_taken
+
+
+def _even_excess(excess: Tensor) -> Tensor:
+    """What the patches (N, patches) have in common, if they are as alike as noise is. Else 1."""
+    low, usual = (quantile(excess, excess > 0, share)[:, 0] for share in (_LOW, 0.5))
+    return torch.where(usual < _EVEN * low, low / _LOW_OF_NOISE, 1)
 
 
 def _correlation(excess: Tensor, fine: Tensor, coarse: Tensor | float) -> Tensor:

@@ -13,6 +13,7 @@ from ...fidelity.measurement import Measurement
 from ...fidelity.photons import NoiseLine
 from ...kernels.vectors import each, ratio, rounding, squared_norm
 from ...operators.base import Operator
+from ...operators.scanner import scanner_in
 from .model import NoiseModel, PhotonWeighting
 from .probes import SIDE
 from .reading import Reading, can_be_read, line_for, read_noise
@@ -29,8 +30,9 @@ _USUAL_DARK_VARIANCE = 2.0
 # A picture with more detail than this is a specimen: with photon noise on a dark ground, with
 # photon noise alone, or on a dark ground alone. Picked on training photographs and specimens.
 _DETAIL_WITH_BOTH, _DETAIL_WITH_PHOTONS, _DETAIL_WITH_GROUND = 0.2, 0.3, 0.45
-# At the peak. Cleaner data is not limited by its noise, and rewards the exact data step.
-_MOST_PHOTONS = 1e6
+# At the peak. With fewer, a photograph's prior paints flat patches; picked on measured exposures.
+# With more, the data is not limited by its noise, and rewards the exact data step.
+_FEW_PHOTONS, _MOST_PHOTONS = 100, 1e6
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class GaussianNoise(DataFidelity):
         variance = reading.variance.mean((1, 2)).maximum(least)
         error = fit.variance_error / fit.variance.maximum(each(least, fit.variance))
         error = error.mean((1, 2)).where(ceiling > 0, 0)
-        shows_noise = operator.is_blur_of(data) or operator.scanner_of(data) is not None
+        shows_noise = operator.is_blur_of(data) or scanner_in(operator, data) is not None
         is_bound = ~(error < _UNSURE) | (not shows_noise)
         std = (variance * (1 + 2 * error * is_bound)).sqrt().nan_to_num(torch.inf).minimum(ceiling)
         estimates = {"correlation": _with_error(reading.correlation[:, None, None])}
@@ -82,7 +84,7 @@ class SensorNoise(GaussianNoise, PhotonWeighting):
         if operator.is_blur_of(data):  # an empty or faint channel goes with the others
             is_specimen = _is_specimen(reading, data.ndim - 2).float().mean((1, 2)) >= 0.5
         fit, ground, mean = reading.fit, reading.ground, reading.variance.mean(1, keepdim=True)
-        dark = ratio(fit.at(ground.level), mean)
+        dark = ratio(fit.at(ground.level), mean, 1.0)
         is_shaded = (dark.mean((1, 2)) < _UNEVEN) & ~model.is_bound & ~is_specimen
         if is_shaded.any():
             used = each(is_shaded, dark)
@@ -177,7 +179,7 @@ class PoissonGaussian(PhotonWeighting):
         used = each(rows, gain)
         dark_error = fit.variance_error.hypot(fit.gain_error * (background - fit.centre))
         found = {
-            "gain": _with_error(fit.gain, fit.gain_error),
+            "gain": _with_error(gain, fit.gain_error),
             "offset": _with_error(background, ground.error * (self.offset is None)),
             "read_noise": _with_error(dark.sqrt(), dark_error / (2 * dark.sqrt())),
         }
@@ -201,7 +203,8 @@ def _is_specimen(reading: Reading, ndim: int) -> Tensor:
     if ndim == 3:
         return has_photons | has_ground
     is_detailed = (
-        (has_photons & has_ground & (ground.detail > _DETAIL_WITH_BOTH))
+        (has_photons & (peak < _FEW_PHOTONS * fit.gain))
+        | (has_photons & has_ground & (ground.detail > _DETAIL_WITH_BOTH))
         | (has_photons & (ground.detail > _DETAIL_WITH_PHOTONS))
         | (has_ground & (ground.detail > _DETAIL_WITH_GROUND))
     )
