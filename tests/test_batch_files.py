@@ -145,10 +145,7 @@ TILED = {
 
 
 @pytest.mark.parametrize("case", TILED)
-def test_tiles_match_the_whole_with_one_noise_estimate(case, solver, request):
-    if case == "streak":
-        reason = "between gaps, the noise under a streak reads 8% too high"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_tiles_match_the_whole_with_one_noise_estimate(case, solver):
     scene, psf, boundary = TILED[case]
     noise = np.random.default_rng(0).normal(0, 2, scene.shape)
     np.save("large.npy", ndimage.convolve(scene * 1.0, psf, axes=(0, 1)) + noise)

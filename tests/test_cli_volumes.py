@@ -93,12 +93,18 @@ def test_a_hyperstack_goes_through_whole_with_a_psf_for_each_channel():
         result = tiff.asarray()
         assert (tiff.series[0].axes, tiff.imagej_metadata["spacing"]) == ("TZCYX", 0.3)
     assert result.dtype == np.uint16
-    for time, channel in ((0, 1), (1, 0)):
-        blur = ddir.Blur(kernels[channel], "open", ndim=3, voxel_size=(3, 1, 1))
-        alone = ddir.reconstruct(blur, torch.tensor(data[time, :, channel]).float()).image
-        # The steps with momentum amplify rounding, and the file holds integers.
-        np.testing.assert_allclose(result[time, :, channel], alone, rtol=2e-3, atol=1)
+    for time in (0, 1):
+        for channel in (0, 1):
+            assert gain(*(x[time, :, channel] for x in (truth, data, result))) > 3
     assert len(record_of("b.tif")["pages"]) == 4
+
+    save("first.tif", data[0], "ZCYX", (0.3, 0.1))  # with no series, each is calibrated alone
+    assert deblur("first.tif -o c.tif --psf psf0.npy --psf psf1.npy") == 0
+    for channel in (0, 1):
+        blur = ddir.Blur(kernels[channel], "open", ndim=3, voxel_size=(3, 1, 1))
+        alone = ddir.reconstruct(blur, torch.tensor(data[0, :, channel]).float()).image
+        # The steps with momentum amplify rounding, and the file holds integers.
+        np.testing.assert_allclose(tifffile.imread("c.tif")[:, channel], alone, rtol=2e-3, atol=1)
 
 
 def test_a_computed_psf_takes_the_files_voxel_size(capsys):

@@ -129,7 +129,7 @@ def test_a_stopped_volume_resumes_from_its_tiles(capsys):
     command = "deblur volume.npy -o tiles/ --sigma 1,1,1 --memory-gb 0.0026"
     assert main(command.split()) == 0
     assert "1 of 3 tiles are done" in capsys.readouterr().err  # the middle one is always redone
-    np.testing.assert_allclose(np.load("tiles/volume.npy")[0, :, :20], first.clip(0, 255), atol=1)
+    np.testing.assert_allclose(np.load("tiles/volume.npy")[0, :, :20], first, atol=1e-3)
 
 
 @pytest.mark.parametrize("release", [FIRST])

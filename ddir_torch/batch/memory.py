@@ -40,12 +40,12 @@ class Budget:
         """For a batch, or a picture's tile."""
         return min(self.room, self._most)
 
-    def batch_size(self, values: int) -> int:
-        """How many problems of this many values to solve together."""
+    def batch_size(self, values: int, together: int = 1) -> int:
+        """How many problems of this size to solve at once: at least `together`, if they fit."""
         count = min(self.values // values, _MOST_PROBLEMS)
         if self._is_cpu:
             count = min(count, max(_CACHED_VALUES // values, _LEAST_PROBLEMS))
-        return max(count, 1)
+        return max(count, min(together, self.room // values), 1)
 
     def halve(self, failed_values: int) -> None:
         self.room = max(1, min(self.room, failed_values) // 2)

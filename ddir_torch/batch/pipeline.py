@@ -2,15 +2,16 @@
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from ddir_torch.batch.memory import Budget, is_out_of_memory
-from ddir_torch.batch.results.outputs import Output, Outputs, cause_of
+from ddir_torch.batch.results.outputs import Output, Outputs, cause_of, is_disk_full
 from ddir_torch.batch.task import Deferred, Problem, Solution, Task
+from ddir_torch.batch.transfer import thread_on
 
 
 @dataclass
@@ -38,7 +39,8 @@ class Pipeline:
         begun = sorted(begun, key=lambda output: output.source.output.page_shape)
         self._display.start(sum(output.part_work * len(output.missing) for output in begun))
         batches = self._batches(begun)
-        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+        device = torch.device(self._outputs.device)
+        with thread_on(device) as reader, thread_on(device) as writer:
             try:
                 reading: Future[list[_Part]] = reader.submit(next, batches, [])
                 writing: Future[None] = writer.submit(self._write, [])
@@ -54,14 +56,15 @@ class Pipeline:
 
     def _parts(self, outputs: list[Output]) -> Iterator[_Part]:
         for output in outputs:
-            indices = sorted(output.missing)
+            indices = sorted(sorted(output.missing), key=output.source.order)
             try:
                 for index, problem in zip(indices, output.source.problems(indices), strict=True):
                     if self._stopping.is_set():
                         return
                     if output.failed:
                         break
-                    yield _Part(output, index, problem)
+                    checkpoints = output.spool.checkpoints(index)
+                    yield _Part(output, index, replace(problem, checkpoints=checkpoints))
             except Exception as error:
                 yield _Part(output, error=error)
 
@@ -75,7 +78,9 @@ class Pipeline:
             batch.append(part)
             if part.problem:
                 key = part.problem.key
-                if len(batch) >= self._budget.batch_size(part.problem.values):
+                if len(batch) >= self._budget.batch_size(
+                    part.problem.values, part.problem.together
+                ):
                     yield batch
                     batch = []
         if batch:
@@ -86,7 +91,7 @@ class Pipeline:
         problems = [part.problem for part in parts if part.problem]
         if not problems:
             return
-        size = self._budget.batch_size(problems[0].values)
+        size = self._budget.batch_size(problems[0].values, problems[0].together)
         if len(parts) <= size:
             error = self._attempt(parts, problems)
             if error is None:
@@ -118,6 +123,8 @@ class Pipeline:
                 if self._outputs.plot and part.index == part.output.layout.shown:
                     part.before = self._task.picture_before(problem)
         except Exception as error:
+            if isinstance(error, OSError) and is_disk_full(error):  # by its checkpoints
+                raise
             advance(-shown)
             return error.with_traceback(None)  # the frames hold the batch's tensors
         advance(1 - shown)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 import ddir_torch as ddir
+from ddir_torch.auto.baseline import RICHARDSON_LUCY
 from ddir_torch.batch.ct.settings import Tomography
 from ddir_torch.batch.deblur.blurs import grid_of
 from ddir_torch.batch.deblur.settings import Deblurring
@@ -51,7 +52,8 @@ def reconstruct_files(
     """Reconstruct files and folders into `output`: a file for one input file, else a folder.
 
     `method`, `denoiser`, `noise_std`, `bounds` and `max_iterations` are those of `reconstruct`,
-    in the files' own values (0–255 for 8 bits). `memory_gb` is what the solver may use; by default
+    in the files' own values (0–255 for 8 bits). To deblur, `method` may be "richardson-lucy", with
+    `max_iterations` as its count. `memory_gb` is what the solver may use; by default
     it follows the device's free memory. `overwrite` lets a result replace a file that is not an
     earlier result for the same input. `save_psf` is a file for the PSF that was used, or a folder
     if there are several inputs. `progress` prints messages and a bar to standard error.
@@ -62,6 +64,8 @@ def reconstruct_files(
     """
     if not isinstance(task, Deblurring | Tomography):
         raise TypeError(f"task must be a Deblurring or a Tomography, not {type(task).__name__}")
+    if method == RICHARDSON_LUCY and not isinstance(task, Deblurring):
+        raise ValueError("Richardson–Lucy belongs to Deblurring; for a scan, compare with fbp=True")
     if save_psf is not None and not isinstance(task, Deblurring):
         raise ValueError("save_psf belongs to Deblurring; a scan has no PSF")
     for name, value in (("the memory", memory_gb), ("the pixel limit", max_pixels)):
@@ -127,7 +131,7 @@ def _do_share(task: Task, outputs: Outputs, budget: Budget, sharing: Sharing, ra
             outputs.fail(job, cause_of(error))
         else:
             output.missing = sharing.parts_of(ranks.rank, job, output.missing)
-            if not output.spool:  # a single part, which is its owner's
+            if not output.layout.is_spooled:  # a single part, which is its owner's
                 outputs.shared.pop(job, None)
             elif job in sharing.shared:
                 parts = f"{output.layout.count} {output.layout.part_name}s"

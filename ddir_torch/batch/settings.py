@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ddir_torch.auto.baseline import RICHARDSON_LUCY
+
 Location = str | os.PathLike[str]
 
 
@@ -26,6 +28,12 @@ class SolverOptions:
     max_iterations: int | None
 
     def __post_init__(self) -> None:
+        if isinstance(self.method, str) and self.method != RICHARDSON_LUCY:
+            raise ValueError(
+                f'method is an instance such as DDIR(), or "{RICHARDSON_LUCY}"; not {self.method!r}'
+            )
+        if self.method == RICHARDSON_LUCY and (self.denoiser or self.noise_std is not None):
+            raise ValueError("Richardson–Lucy takes no denoiser and no noise level")
         if self.noise_std is not None and not 0 <= self.noise_std < math.inf:
             raise ValueError(f"the noise's deviation must be 0 or more, not {self.noise_std}")
         if self.max_iterations is not None and self.max_iterations < 1:

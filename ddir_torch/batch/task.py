@@ -10,9 +10,11 @@ import numpy as np
 import torch
 
 import ddir_torch as ddir
+from ddir_torch.auto.baseline import RICHARDSON_LUCY, USUAL_STEPS, richardson_lucy_result
 from ddir_torch.batch.discovery import Reader
 from ddir_torch.batch.results.layouts import Layout
-from ddir_torch.batch.results.report import Record
+from ddir_torch.batch.results.report import FIXED_COUNT, Record
+from ddir_torch.batch.results.spool import Checkpoints
 from ddir_torch.batch.settings import SolverOptions
 from ddir_torch.batch.transfer import to_host
 from ddir_torch.io.header import Header, VoxelSize
@@ -27,6 +29,8 @@ class Problem:
     key: Hashable
     values: int  # what it takes of the memory budget
     valid: np.ndarray | None = None
+    together: int = 1  # so many are worth solving at once, if the memory allows
+    checkpoints: Checkpoints | None = None  # for a long solve; the pipeline adds them
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,16 @@ class Solved(NamedTuple):
         """The image as (..., C)."""
         return np.moveaxis(to_host(self.image), 0, -1)
 
+    def save(self, checkpoints: Checkpoints, key: object) -> None:
+        checkpoints.save(key, {"image": to_host(self.image)}, self.record)
+
+    @classmethod
+    def load(cls, checkpoints: Checkpoints, key: object) -> "Solved | None":
+        """Without its history and PSF."""
+        if (stored := checkpoints.load(key)) is None:
+            return None
+        return cls(torch.from_numpy(stored[0]["image"]), stored[1], None, None)
+
 
 @dataclass(frozen=True)
 class Source:
@@ -61,13 +75,17 @@ class Source:
     notes: list[str] = field(default_factory=list)
     geometry: dict[str, Any] = field(default_factory=dict)
     layout: Layout | None = None  # by default, each part is a page
+    warnings: list[str] = field(default_factory=list)  # notes that are said before the work
+    order: Callable[[int], Any] | None = None  # a key that sorts parts of one batch side by side
+    channel_axis: int | None = None  # of the stack; each channel may have a PSF of its own
+    may_widen: bool = False  # whether it becomes float32 if its integers cannot hold the result
 
 
 class Task(Reader, Protocol):
     settings: dict[str, Any]
     notes: list[str]
 
-    def open(self, path: Path) -> Source: ...
+    def open(self, path: Path, scene: int = 0) -> Source: ...
 
     def solve(
         self, problems: list[Problem], advance: Callable[[float], None]
@@ -93,6 +111,11 @@ class Solver:
     def is_default_method(self) -> bool:
         """It takes any scale and weights photon noise; the others expect a 0–1 scale."""
         return isinstance(self.options.method, ddir.PreconditionedDDIR | None)
+
+    @property
+    def reads_camera(self) -> bool:
+        """Whether the method calibrates as the default one does, on any scale."""
+        return self.is_default_method or self.options.method == RICHARDSON_LUCY
 
     def __call__(
         self, operator: Any, data: torch.Tensor, image_unit: float, data_unit: float, **more: Any
@@ -124,13 +147,25 @@ class Solver:
             "max_iterations": options.max_iterations,
             "history": self.history,
         }
-        return ddir.reconstruct(operator, data, **of_run | arguments)
+        arguments = of_run | arguments
+        if options.method != RICHARDSON_LUCY:
+            return ddir.reconstruct(operator, data, **arguments)
+        arguments["method"], steps = None, options.max_iterations or USUAL_STEPS
+        steps = arguments.get("iterations", steps)
+        return richardson_lucy_result(ddir.reconstruct, operator, data, steps, **arguments)
 
 
 def solved_from(
-    result: ddir.Result, data_units: Sequence[float], start: float, counted: Window = ()
+    result: ddir.Result,
+    data_units: Sequence[float],
+    start: float,
+    counted: Window = (),
+    light_unit: float | None = None,
 ) -> list[Solved]:
-    """Each problem's part of a result, timed from `start`. Faults are counted in `counted`."""
+    """Each problem's part of a result, timed from `start`. Faults are counted in `counted`.
+
+    `light_unit` is that of the camera's estimates, if a tone curve sets it apart from the noise's.
+    """
     numbers = {
         name: getattr(result, name).tolist()
         for name in ("status", "converged", "iterations", "noise_std", "delta", "residual_norm")
@@ -142,7 +177,7 @@ def solved_from(
     doubts = {cause: at.tolist() for cause, at in result.doubts.items()}
     seconds = (time.perf_counter() - start) / len(data_units)
     solved = []
-    for index, unit in enumerate(data_units):
+    for index, (unit, plan) in enumerate(zip(data_units, result.describe(), strict=True)):
         record = {name: values[index] for name, values in numbers.items()}
         status, residuals = ddir.Status(record["status"]), None
         if status == ddir.Status.NOT_FINITE:
@@ -158,10 +193,23 @@ def solved_from(
             "masked": 0,
             "tiles": 1,
             "seconds": seconds,
+            **plan,
+            "estimates": {n: _scaled(x, light_unit or unit) for n, x in plan["estimates"].items()},
         }
+        if plan["method"] == RICHARDSON_LUCY:
+            record |= {"status": FIXED_COUNT, "converged": True, "residual_norm": None}
         psf = None if result.psf is None else result.psf[index].cpu().numpy()
         solved.append(Solved(result.image[index], record, residuals, psf))
     return solved
+
+
+def _scaled(estimate: Record, unit: float) -> Record:
+    factor = unit if estimate["in_data_units"] else 1
+    value, error = estimate["value"], estimate["error"]
+    return {
+        "value": np.multiply(value, factor).tolist(),
+        "error": None if error is None else np.multiply(error, factor).tolist(),
+    }
 
 
 def _window(mask: torch.Tensor, window: Window) -> torch.Tensor:

@@ -1,9 +1,17 @@
 """Copies between the host and a GPU that run beside the solver, when called from another thread."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
+
+
+def thread_on(device: torch.device) -> ThreadPoolExecutor:
+    """A new thread's current GPU is the first, which it would open whatever the rank's own is."""
+    if device.type != "cuda":
+        return ThreadPoolExecutor(1)
+    return ThreadPoolExecutor(1, initializer=torch.cuda.set_device, initargs=(device,))
 
 
 def to_device(array: np.ndarray, device: torch.device) -> torch.Tensor:

@@ -11,7 +11,8 @@ from ddir_torch.cli.options import METHOD, grouped, on_files
 
 Boundary = StrEnum("Boundary", ["open", "symmetric", "reflect", "circular", "zeros"])
 Gamma = StrEnum("Gamma", ["auto", "srgb", "none"])
-Method = StrEnum("Method", ["preconditioned", "ddir"])
+Method = StrEnum("Method", ["preconditioned", "ddir", "richardson-lucy"])
+Dtype = StrEnum("Dtype", ["auto", "same", "float32"])
 
 PSF, MICROSCOPE, CAMERA = "More on the blur", "Microscopes", "Camera and noise"
 
@@ -95,8 +96,16 @@ def deblur(
         float | None, grouped(CAMERA, "The deviation of that value. [default: estimated]", "X")
     ] = None,
     method: Annotated[
-        Method, grouped(METHOD, "ddir is the published algorithm, as printed.")
+        Method,
+        grouped(
+            METHOD,
+            "ddir is the published algorithm, as printed. richardson-lucy is for comparison, "
+            "and makes --max-iterations steps, or 50.",
+        ),
     ] = Method.preconditioned,
+    dtype: Annotated[
+        Dtype, Option(help="The output's type; auto: the input's, unless that would lose light.")
+    ] = Dtype.auto,
 ) -> dict[str, Any]:
     """Deblur photographs, and deconvolve microscope stacks: PNG, JPEG, TIFF, FITS and .npy.
 
@@ -121,6 +130,7 @@ def deblur(
         gain=gain,
         offset=offset,
         read_noise=read_noise,
+        dtype=dtype.value,
     )
     return {"task": task, "method": method, "noise_std": noise_std, "save_psf": save_psf}
 

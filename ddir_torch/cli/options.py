@@ -133,7 +133,7 @@ def _method_named(name: str, sharpness: float | None) -> Any:
         return None if sharpness is None else ddir.PreconditionedDDIR(sharpness=sharpness)
     if sharpness is not None:
         raise ValueError(f"--sharpness belongs to the default method, not to --method {name}")
-    return ddir.DDIR() if name == "ddir" else None
+    return {"ddir": ddir.DDIR(), "richardson-lucy": str(name)}.get(name)
 
 
 def _denoiser_named(name: str | None) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddir_torch.io.header import Header, to_file_type
-from ddir_torch.io.rounding import to_pixels
+from ddir_torch.io.rounding import count_beyond, range_of, to_pixels
 from ddir_torch.io.tone import SRGB, ToneCurve
 
 # Of the square root of light, in which a camera's curve is nearly straight: 1/256 of a level.
@@ -25,6 +25,13 @@ class Encoding:
     def of(cls, header: Header, gamma: str, has_gain: bool) -> "Encoding":
         stated = None if has_gain else header.tone  # a gain is that of linear values
         return cls(header, {"auto": stated, "srgb": SRGB, "none": None}[gamma])
+
+    @property
+    def is_for_display(self) -> bool:
+        """Whether its values are shades on a screen, which end at white, not amounts of light."""
+        header = self.header
+        is_picture = header.model != "grey" or bool({"png", "jpeg"} & header.native.keys())
+        return bool(self.tone) or (is_picture and header.dtype == np.uint8)
 
     @property
     def notes(self) -> list[str]:
@@ -66,6 +73,10 @@ class Encoding:
         steps = light * np.float32(unit * _TABLE_STEPS**2 / self.header.full_scale)
         np.sqrt(steps.clip(0, _TABLE_STEPS**2, out=steps), out=steps)
         return self._levels_of_steps[steps.astype(np.uint16)]
+
+    def count_clipped(self, light: np.ndarray, unit: float) -> int:
+        """How many of these values `pixels` clips."""
+        return count_beyond(light, *self.to_linear(np.array(range_of(self.header))) / unit)
 
     def to_linear(self, values: np.ndarray) -> np.ndarray:
         scale = self.header.full_scale

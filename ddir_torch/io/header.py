@@ -1,7 +1,7 @@
 """What an image file holds, apart from its pixels."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple
 
@@ -75,6 +75,7 @@ class Header:
     unread: tuple[str, ...] = ()  # what no output carries on, in words
     notes: tuple[str, ...] = ()  # on how the file was read
     flaws: tuple[str, ...] = ()  # what its decoder has been heard to say of it
+    processing: dict[str, str] = field(default_factory=dict)  # how we made it, for OME's formats
 
     def __post_init__(self) -> None:
         if len(self.stack_axes) != len(self.stack_shape):
@@ -114,6 +115,9 @@ class Header:
     def array_shape(self) -> tuple[int, ...]:
         """The whole stack's shape, with no axis for a lone sample."""
         return self.stack_shape + self.page_shape[: 2 if self.samples == 1 else 3]
+
+    def as_float32(self) -> "Header":
+        return replace(self, dtype=np.dtype(np.float32), bits=None)
 
     def __str__(self) -> str:
         return f"{self.page_count} page(s) of {self.samples} {self.dtype} channel(s)"

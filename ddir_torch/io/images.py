@@ -2,7 +2,7 @@
 
 import gzip
 import importlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ddir_torch.atomic import atomic_write
 from ddir_torch.extras import MissingExtraError
 from ddir_torch.io import logs
 from ddir_torch.io.header import Header
@@ -81,12 +82,27 @@ def not_carried(path: Path, header: Header) -> list[str]:
     return [f"not carried over to the output: {'; '.join(lost)}"] if lost else []
 
 
+def can_hold(path: Path, header: Header) -> bool:
+    return _writer(path).can_hold(header)
+
+
 def check_writable(path: Path, header: Header) -> None:
-    if not _writer(path).can_hold(header):
+    if not can_hold(path, header):
         raise ValueError(
             f"a {path.suffix} file cannot hold {header} ({header.model}); "
             "name a .tif or .npy output"
         )
+
+
+def write(
+    path: Path,
+    header: Header,
+    pages: Iterator[np.ndarray],
+    before_rename: Callable[[Path], None] | None = None,
+) -> None:
+    """The output appears whole or not at all."""
+    with atomic_write(path, before_rename) as file:
+        write_pages(file, path, header, pages)
 
 
 def write_pages(file: BinaryIO, path: Path, header: Header, pages: Iterator[np.ndarray]) -> None:

@@ -1,21 +1,63 @@
 """Rounding a result to a file's integers without losing its light."""
 
+import itertools
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from ddir_torch.io.header import Header, to_file_type
 
 _TOLERATED_CHANGE = 1e-3  # of the light above the darkest value
 _BLOCK = 16  # the side of the squares that each keep their light
+_PIXELS_IN_THE_CACHE = 2**17
+
+
+def fits_type(pages: Iterable[np.ndarray], header: Header) -> bool:
+    """Whether the file's integers hold these values. A trace of negative light may be cut off."""
+    lowest, cut_off, light = np.iinfo(header.dtype).min, 0.0, 0.0
+    for page in pages:
+        if page.max() > header.full_scale + 0.5 or (lowest and page.min() < lowest - 0.5):
+            return False
+        cut_off -= float(page.sum(where=page < lowest - 0.5, dtype=np.float64))
+        light += float(page.sum(dtype=np.float64))
+    return not cut_off or cut_off <= _TOLERATED_CHANGE * light
+
+
+def range_of(header: Header) -> tuple[float, float]:
+    """Values beyond it are clipped, and not just rounded."""
+    if header.dtype.kind == "f":
+        return -(largest := float(np.finfo(header.dtype).max)), largest
+    return np.iinfo(header.dtype).min - 0.5, header.full_scale + 0.5
+
+
+def count_beyond(values: np.ndarray, low: float, high: float) -> int:
+    return int(np.count_nonzero((values < np.float64(low)) | (values > np.float64(high))))
+
+
+def bands_of(page: np.ndarray) -> Iterator[tuple[slice, slice, slice]]:
+    """Rows of one channel of an (H, W, C) page, few enough to stay in the cache."""
+    rows = _BLOCK * max(1, _PIXELS_IN_THE_CACHE // (_BLOCK * page.shape[1]))
+    for channel, start in itertools.product(range(page.shape[2]), range(0, len(page), rows)):
+        yield np.s_[start : start + rows, :, channel : channel + 1]
 
 
 def to_pixels(values: np.ndarray, header: Header) -> np.ndarray:
-    """(H, W, C) values in the file's type.
+    """(H, W, C) values in the file's type."""
+    if values.dtype == header.dtype:
+        return values
+    pixels = np.empty(values.shape, header.dtype)
+    for band in bands_of(values):
+        pixels[band] = _rounded(values[band], header)
+    return pixels
 
-    Where most pixels hold a fraction of a count, the nearest integers lose much of the light.
+
+def _rounded(values: np.ndarray, header: Header) -> np.ndarray:
+    """Where most pixels hold a fraction of a count, the nearest integers lose much of the light.
+
     Then, in each block, just so many of the largest fractions are rounded up that its sum stays.
     """
     pixels = to_file_type(values, header.dtype)
-    if header.dtype.kind == "f":
+    if header.dtype.kind == "f" or values.dtype.kind != "f":
         return pixels
     limits = np.iinfo(header.dtype)
     values = values.clip(float(limits.min), header.full_scale)

@@ -62,10 +62,14 @@ class FileBlur:
         return kernels.shape, digest, self.channel_axis is None, voxel_size
 
     def psf_of(self, header: Header, page: int) -> np.ndarray | None:
-        if self.kernels is None or self.channel_axis is None:
+        if self.kernels is None or (channel := self.channel_of(header, page)) is None:
             return self.kernels
-        channel = np.unravel_index(page, header.stack_shape)[self.channel_axis]
         return self.kernels[channel : channel + 1]
+
+    def channel_of(self, header: Header, page: int) -> int | None:
+        if self.channel_axis is None:
+            return None
+        return int(np.unravel_index(page, header.stack_shape)[self.channel_axis])
 
 
 def fitted(given: GivenPsf, grid: Grid) -> FileBlur:

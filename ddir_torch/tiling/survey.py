@@ -6,7 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from ddir_torch.estimation.gaps import FILL, FillValues
+from ddir_torch.fidelity.measurement import Measurement
+from ddir_torch.operators.blur import Blur
+from ddir_torch.operators.mask import filled_in
+from ddir_torch.operators.selection import Selection
 from ddir_torch.tiling.tiles import Window
 
 Reader = Callable[[Window], np.ndarray]  # the (C, ...) light in a window; NaN where it is missing
@@ -20,20 +26,25 @@ _BLOCKS_ACROSS = (2, 4)
 
 class Survey(NamedTuple):
     sample: np.ndarray  # (C, ...) blocks of the scene side by side, with NaN between them
-    values: np.ndarray  # flat: the known pixels on a coarse grid over the whole scene
+    overview: np.ndarray  # (C, ...) a coarse grid over the whole scene; NaN where it is unknown
+    fills: list[float]  # what a program wrote where nothing was measured
 
 
-def survey(read: Reader, shape: Sequence[int], largest: Sequence[int], gap: int) -> Survey:
+def survey(
+    read: Reader, shape: Sequence[int], largest: Sequence[int] | None, gap: int
+) -> Survey | None:
     """The blocks are evenly spaced in the order of brightness, from the darkest to the brightest.
 
     With a `gap` as wide as the PSF between them, they are a blurred scene with missing samples.
+    There is no survey of a scene without a finite value.
     """
     steps = [math.ceil(n / most) for n, most in zip(shape, _OVERVIEW[len(shape)], strict=True)]
     overview = read(tuple(slice(None, None, step) for step in steps))
-    sides = shape if largest == shape else list(map(min, _SAMPLE[len(shape)], largest))
-    values = overview[np.isfinite(overview)]
-    if not values.size:
-        raise ValueError("has nothing but NaN or infinite values")
+    sides = shape if largest is None else list(map(min, _SAMPLE[len(shape)], largest))
+    if not np.isfinite(overview).any():
+        return None
+    is_fill = _is_fill(overview)
+    fills, overview = np.unique(overview[is_fill]).tolist(), np.where(is_fill, np.nan, overview)
     # Blocks lie side by side within the planes, along each axis that is not taken whole.
     counts = [1] * len(shape)
     for axis in (-2, -1):
@@ -55,7 +66,16 @@ def survey(read: Reader, shape: Sequence[int], largest: Sequence[int], gap: int)
     sample = np.full((len(overview), *lengths), np.nan, overview.dtype)
     for pick, place in zip(picks, _windows(lengths, block, counts), strict=True):
         sample[:, *place] = read(windows[ranked[pick]])
-    return Survey(sample, values)
+    return Survey(sample, overview, fills)
+
+
+def _is_fill(light: np.ndarray) -> np.ndarray:
+    data = torch.from_numpy(light[None])
+    ndim, is_known = light.ndim - 1, data.isfinite()
+    measurement = Measurement(filled_in(data, is_known), is_known.to(data.dtype))
+    no_blur = Blur(data.new_ones([1] * ndim), ndim=ndim).bind(data, Selection.all_of(data, ndim))
+    faults = FillValues().calibrate(no_blur, measurement, data)[1].faults
+    return faults[FILL][0].numpy() if FILL in faults else np.zeros(light.shape, bool)
 
 
 def _windows(

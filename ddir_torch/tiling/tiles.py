@@ -94,21 +94,30 @@ class Tiling:
         """Join (..., C) tiles, and yield each band along the first axis once it is final."""
         first, *others = self.axes
         ends = [*(span.pixels.start for span in first[1:]), self.shape[0]]
-        unfinished = None
+        unfinished, earlier = None, np.zeros(self.shape[0], np.float32)
         for span, end in zip(first, ends, strict=True):
-            band = None
+            band, total = None, np.zeros(self.shape[1:], np.float32)
             for across in itertools.product(*others):
-                tile = next(tiles)
+                tile, at = next(tiles), window_of(across)
                 if band is None:
                     shape = len(tile), *self.shape[1:], tile.shape[-1]
                     band = np.zeros_like(tile, shape=shape)  # in the tile's order in memory
-                band[:, *window_of(across)] += tile * share_of((span, *across))[..., None]
+                total[at] += share_of(across)
+                average_in(band[:, *at], tile, share_of(across), total[at])
             assert band is not None
+            earlier[span.pixels] += span.share
             if unfinished is not None:
-                band[: len(unfinished)] += unfinished
+                rows = np.s_[: len(unfinished), *[None] * len(others)]
+                average_in(unfinished, band[rows[0]], span.share[rows], earlier[span.pixels][rows])
+                band[rows[0]] = unfinished
             final = end - span.pixels.start
             yield slice(span.pixels.start, end), band[:final]
             unfinished = band[final:].copy("K")
+
+
+def average_in(mean: np.ndarray, values: np.ndarray, share: np.ndarray, total: np.ndarray) -> None:
+    """Update a running mean of (..., C) values. One on which the tiles agree stays exact."""
+    mean += (values - mean) * (share / np.where(share > 0, total, 1))[..., None]
 
 
 def window_of(tile: Tile) -> Window:

@@ -34,6 +34,19 @@ class Blurs:
     def of(self, header: Header) -> FileBlur:
         return self._fitted(grid_of(header, self._asked.voxel_size))
 
+    def source(self, header: Header, page: int) -> str:
+        """Where this page's PSF comes from, in words."""
+        asked, channel = self._asked, self.of(header).channel_of(header, page)
+        if asked.blind:
+            return "estimated from the data"
+        if asked.sigma is not None:
+            return f"a Gaussian with a deviation of {size_of(numbers(asked.sigma))} pixels"
+        if asked.psf is None:
+            return self.of(header).notes[0]
+        names = [path.name for path in asked.psf_files]
+        names = names if channel is None or len(names) < 2 else [names[channel]]
+        return f"read from {', '.join(names)}" if names else "given as an array"
+
     def _fit(self, grid: Grid) -> FileBlur:
         given = self._computed(grid) if self._asked.na else self._given
         if given is None:

@@ -1,11 +1,9 @@
 """Solving pieces: together in a batch or, where one is too large for that, in tiles."""
 
 import functools
-import itertools
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -13,20 +11,23 @@ import numpy as np
 import torch
 
 import ddir_torch as ddir
-from ddir_torch.batch.deblur.scene import Piece, Scene
+from ddir_torch.batch.deblur.scene import Piece, Scene, Series
 from ddir_torch.batch.deblur.settings import Deblurring
 from ddir_torch.batch.memory import Budget
 from ddir_torch.batch.results.report import Record, combine_tiles
+from ddir_torch.batch.settings import describe, digest
 from ddir_torch.batch.task import Deferred, Solution, Solved, Solver, solved_from
-from ddir_torch.batch.transfer import to_device
+from ddir_torch.batch.transfer import thread_on, to_device
 from ddir_torch.estimation.default import default_fidelity
+from ddir_torch.io.rounding import bands_of
+from ddir_torch.tiling.calibration import Calibration, calibrate
+from ddir_torch.tiling.gaps import GAPS, faded_into, interpolated
 from ddir_torch.tiling.overlaps import pixels_solved, tiling_for
-from ddir_torch.tiling.tile_solver import GAPS, TileSolver
-from ddir_torch.tiling.tiles import Tiling, Window, place_of, window_of
+from ddir_torch.tiling.tile_solver import TileSolver
+from ddir_torch.tiling.tiles import Tile, Tiling, Window, place_of, window_of
 
 Advance = Callable[[float], None]
 
-_PIXELS_IN_THE_CACHE = 2**17
 _VALUES_CALIBRATED_WHOLE = 2**20
 
 
@@ -34,14 +35,20 @@ class Restorer:
     def __init__(self, asked: Deblurring, solver: Solver, budget: Budget) -> None:
         self._asked, self._solver, self._budget = asked, solver, budget
         self._calibrated: tuple[Scene, TileSolver] | None = None  # of the volume now in tiles
+        self._series: tuple[Series, Calibration] | None = None  # likewise
 
     def solve(self, pieces: list[Piece], advance: Advance) -> list[Deferred]:
         if pieces[0].tile or pieces[0].values > self._most_values(pieces[0]):
             return [self._in_tiles(p, lambda part: advance(part / len(pieces))) for p in pieces]
         scenes, start = [piece.scene for piece in pieces], time.perf_counter()
         light = torch.stack([self._light(piece).to(self._solver.device) for piece in pieces])
-        result = self._reconstruct(scenes, self._blur(scenes), light)
-        batch = solved_from(result, [scene.data_unit for scene in scenes], start)
+        blur = self._blur(scenes)
+        result = self._reconstruct(scenes, blur, light, **self._shared_in_series(pieces[0]))
+        if GAPS in result.faults:
+            sides = blur.psf.shape[-blur.spatial_ndim :]
+            image = faded_into(interpolated(light), result.image, ~result.faults[GAPS], sides)
+            result = replace(result, image=image)
+        batch = solved_from(result, [s.data_unit for s in scenes], start, (), scenes[0].unit)
         return [functools.partial(self._whole, *pair) for pair in zip(pieces, batch, strict=True)]
 
     def can_split(self, piece: Piece) -> bool:
@@ -94,73 +101,114 @@ class Restorer:
 
     def _whole(self, piece: Piece, solved: Solved) -> Solution:
         pixels = _blank(piece)
-        _fill(pixels, piece.scene, slice(None), solved.on_host())
-        return self._solution(piece.scene, pixels, solved.record, solved)
+        clipped = _fill(pixels, piece.scene, slice(None), solved.on_host())
+        return _solution(piece.scene, pixels, solved.record | {"clipped": clipped}, solved)
 
     def _in_tiles(self, piece: Piece, advance: Advance) -> Deferred:
         """A second thread prepares the next tile and blends the last row, beside the solver."""
         scene, tiling, pixels = piece.scene, self._tiling(piece), _blank(piece)
-        solve, tiles = self._tile_solver(piece, tiling), list(tiling)
+        solver, tiles = self._tile_solver(piece, tiling), list(tiling)
+        checkpoints = piece.checkpoints if len(tiles) > 1 else None
+        kind = digest(repr([tiling.counts, describe(scene.psf)]).encode())
         waiting: deque[Solved] = deque()
         bands = tiling.blend(waiting.popleft().on_host() for _ in tiles)
-        records, filling = [], []
-        with ThreadPoolExecutor(1) as helper:
+        records, filling, saving, resumed = [], [], [], 0
+        with thread_on(self._solver.device) as helper:
             coming = helper.submit(self._light, piece, window_of(tiles[0]))
             for number, tile in enumerate(tiles):
-                light = coming.result()
+                light, key = coming.result(), f"{kind}-{number}"
                 if number + 1 < len(tiles):
                     coming = helper.submit(self._light, piece, window_of(tiles[number + 1]))
-                (window, own), start = place_of(tile, piece.tile), time.perf_counter()
-                result = solve(light[None].to(self._solver.device), window)
-                [solved] = solved_from(result, [scene.data_unit], start, own)
+                is_middle = number == len(tiles) // 2  # always solved, for its history and PSF
+                solved = None if is_middle or not checkpoints else Solved.load(checkpoints, key)
+                resumed += solved is not None
+                if solved is None:
+                    solved = self._tile(solver, piece, tile, light)
+                    if checkpoints:
+                        saving.append(helper.submit(solved.save, checkpoints, key))
                 waiting.append(solved)
                 records.append(solved.record)
-                if number == len(tiles) // 2:
+                if is_middle:
                     middle = solved
                 if (number + 1) % (len(tiles) // tiling.counts[0]) == 0:
                     filling.append(helper.submit(lambda: _fill(pixels, scene, *next(bands))))
                 advance(1 / len(tiles))
-        for band in filling:
-            band.result()
+        for saved in saving:
+            saved.result()
         record = combine_tiles(records, tiling.coverage)
-        return functools.partial(self._solution, scene, pixels, record, middle)
+        record["clipped"] = sum(band.result() for band in filling)
+        record["notes"] += [f"{resumed} of {len(tiles)} tiles were done"] * bool(resumed)
+        return functools.partial(_solution, scene, pixels, record, middle)
+
+    def _tile(self, solver: TileSolver, piece: Piece, tile: Tile, light: torch.Tensor) -> Solved:
+        (window, own), start = place_of(tile, piece.tile), time.perf_counter()
+        result = solver(light[None].to(self._solver.device), window)
+        return solved_from(result, [piece.scene.data_unit], start, own, piece.scene.unit)[0]
 
     def _tile_solver(self, piece: Piece, tiling: Tiling) -> TileSolver:
         scene, method = piece.scene, self._solver.options.method or ddir.PreconditionedDDIR()
         if self._calibrated and self._calibrated[0] is scene:
             return self._calibrated[1]
-        # A small volume is calibrated whole, unless the device has run out of memory.
-        size = pixels_solved(scene.psf, scene.shape) * scene.encoding.header.colours
-        is_small = len(tiling) == 1 and size <= _VALUES_CALIBRATED_WHOLE
-        solver = TileSolver(
-            functools.partial(self._reconstruct, [scene]),
-            method if self._solver.is_default_method else None,
-            self._blur([scene]),
-            lambda window: scene.light(scene.read(window)),
-            scene.shape,
-            scene.shape if is_small else tiling.tile_shape,
-        )
+        found = self._calibrate(scene, tiling, [scene.read], **self._shared_in_series(piece))
+        shared: dict[str, Any] = {"fidelity": found.fidelity}
+        if self._solver.is_default_method and method.contrast is None:
+            shared["method"] = replace(method, contrast=found.contrast)
+        solve = functools.partial(self._reconstruct, [scene], **shared)
+        blur = self._blur([scene])
+        solver = TileSolver(solve, self._solver.is_default_method, blur, scene.shape, found)
         self._calibrated = (scene, solver) if piece.tile else None
         return solver
 
-    def _solution(
-        self, scene: Scene, pixels: np.ndarray, record: Record, shown: Solved
-    ) -> Solution:
-        psf = scene.psf if shown.psf is None else shown.psf
-        return Solution(pixels, record, shown.residuals, psf, scene.blur.voxel_size)
+    def _shared_in_series(self, piece: Piece) -> dict[str, Any]:
+        if (series := piece.scene.series) is None:
+            return {}
+        if self._series is None or self._series[0] is not series:
+            self._series = series, self._calibrate(piece.scene, self._tiling(piece), series.frames)
+        return {"fidelity": self._series[1].fidelity}
+
+    def _calibrate(
+        self,
+        scene: Scene,
+        tiling: Tiling,
+        frames: list[Callable[[Window], np.ndarray]],
+        **given: Any,
+    ) -> Calibration:
+        # Small scenes are calibrated whole, unless the device has run out of memory.
+        size = len(frames) * pixels_solved(scene.psf, scene.shape) * scene.encoding.header.colours
+        is_small = len(tiling) == 1 and size <= _VALUES_CALIBRATED_WHOLE
+        return calibrate(
+            functools.partial(self._reconstruct, [scene], **given),
+            self._blur([scene]),
+            [functools.partial(_light_in, scene, read) for read in frames],
+            scene.shape,
+            None if is_small else tiling.tile_shape,
+        )
+
+
+def _light_in(scene: Scene, read: Callable[[Window], np.ndarray], window: Window) -> np.ndarray:
+    return scene.light(read(window))
+
+
+def _solution(scene: Scene, pixels: np.ndarray, record: Record, shown: Solved) -> Solution:
+    psf, source = scene.psf, scene.psf_source
+    if shown.psf is not None and not np.allclose(shown.psf, np.asarray(psf)):
+        psf, source = shown.psf, f"{source}, and then corrected from the data"
+    return Solution(pixels, record | {"psf": source}, shown.residuals, psf, scene.blur.voxel_size)
 
 
 def _blank(piece: Piece) -> np.ndarray:
-    """A copy, so that alpha stays. A volume is rounded only once its tiles are blended."""
+    """A copy, so that alpha stays."""
     dtype = piece.data.dtype
-    return piece.data.astype(np.result_type(dtype, np.float32) if piece.scene.is_volume else dtype)
+    return piece.data.astype(dtype if piece.scene.is_rounded else np.result_type(dtype, np.float32))
 
 
-def _fill(pixels: np.ndarray, scene: Scene, band: slice, light: np.ndarray) -> None:
-    if scene.is_volume:
+def _fill(pixels: np.ndarray, scene: Scene, band: slice, light: np.ndarray) -> int:
+    """Returns how many values were clipped."""
+    if not scene.is_rounded:
         pixels[band, ..., : light.shape[-1]] = scene.encoding.values(light, scene.unit)
-        return
-    rows = 16 * max(1, _PIXELS_IN_THE_CACHE // (16 * light.shape[1]))
-    for channel, start in itertools.product(range(light.shape[-1]), range(0, len(light), rows)):
-        part = np.s_[start : start + rows, :, channel : channel + 1]
+        return 0
+    clipped = 0
+    for part in bands_of(light):
+        clipped += scene.encoding.count_clipped(light[part], scene.unit)
         pixels[band][part] = scene.encoding.pixels(light[part], scene.unit)
+    return clipped

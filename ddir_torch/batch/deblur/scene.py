@@ -27,6 +27,9 @@ class Scene:
     precision: type  # of the light
     unit: float  # the file's value for the solver's 1
     data_unit: float  # the deviation of its values that is one of 1 in the solver's light
+    psf_source: str
+    is_rounded: bool  # whether its result is kept in the file's type, to spare the memory
+    series: "Series | None" = None
 
     @property
     def is_volume(self) -> bool:
@@ -34,6 +37,14 @@ class Scene:
 
     def light(self, pixels: np.ndarray) -> np.ndarray:
         return self.encoding.light(pixels, self.unit, self.precision)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The scenes of a file that differ only in their time. One calibration serves them all."""
+
+    frames: list[Callable[[Window], np.ndarray]]  # those that it is read from
+    typical: np.ndarray  # some of their pixels, which give the scale
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,12 +61,16 @@ def read_volume(path: Path, header: Header, pages: Sequence[int], window: Window
     return np.stack(list(images.read_pages(path, header, pages[deep], rows=rows, columns=columns)))
 
 
+def read_page(path: Path, header: Header, page: int, window: Window) -> np.ndarray:
+    return read_volume(path, header, [page], (slice(None), *window))[0]
+
+
 def read_tiles(
-    path: Path, layout: Volumes, volume: int, numbers: Sequence[int]
+    path: Path, header: Header, layout: Volumes, volume: int, numbers: Sequence[int]
 ) -> Iterator[tuple[Tile, np.ndarray]]:
     """A row of tiles is read at once, since many files can only be decoded by whole planes."""
     tiles = [layout.tiling[number] for number in numbers]
     for (deep, rows), row in groupby(tiles, lambda tile: (tile[0].pixels, tile[1].pixels)):
-        strip = read_volume(path, layout.header, layout.pages_of(volume), (deep, rows))
+        strip = read_volume(path, header, layout.pages_of(volume), (deep, rows))
         for tile in row:
             yield tile, strip[:, :, tile[2].pixels]

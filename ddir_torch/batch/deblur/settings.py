@@ -41,6 +41,8 @@ class Deblurring:
         gain: the file's values for one photon.
         offset: its value for no light.
         read_noise: the deviation in the dark. Each of these three is estimated unless given.
+        dtype: the output's type. "auto" is the input's, or float32 where that would lose light;
+            "same" and "float32" overrule it.
     """
 
     sigma: float | Sequence[float] | None = None
@@ -59,6 +61,7 @@ class Deblurring:
     gain: float | None = None
     offset: float | None = None
     read_noise: float | None = None
+    dtype: str = "auto"
 
     def __post_init__(self) -> None:
         self._check_combination()
@@ -75,6 +78,8 @@ class Deblurring:
             raise ValueError(f"--psf-size must be a whole number, 3 or more, not {size}")
         if self.gamma not in ("auto", "srgb", "none"):
             raise ValueError(f"--gamma is auto, srgb or none, not {self.gamma!r}")
+        if self.dtype not in ("auto", "same", "float32"):
+            raise ValueError(f"--dtype is auto, same or float32, not {self.dtype!r}")
         self._check_quantities()
 
     @property

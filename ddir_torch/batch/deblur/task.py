@@ -3,14 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
-from ddir_torch.batch.deblur.blurs import Blurs
+from ddir_torch.batch.deblur.blurs import Blurs, grid_of
 from ddir_torch.batch.deblur.restorer import Restorer
-from ddir_torch.batch.deblur.scene import Piece, Scene, read_tiles, read_volume
+from ddir_torch.batch.deblur.scene import Piece, Scene, Series, read_page, read_tiles, read_volume
 from ddir_torch.batch.deblur.settings import Deblurring
 from ddir_torch.batch.deblur.unknown_blur import BlindRestorer
 from ddir_torch.batch.memory import Budget
@@ -20,6 +21,7 @@ from ddir_torch.batch.task import Deferred, Problem, Solver, Source
 from ddir_torch.batch.transfer import to_device
 from ddir_torch.io import images
 from ddir_torch.io.encoding import Encoding
+from ddir_torch.io.header import Header
 from ddir_torch.preparation.file_blur import FileBlur
 from ddir_torch.preparation.scale import (
     float32_unit,
@@ -38,7 +40,7 @@ class DeblurringTask:
     suffixes: tuple[str, ...] = tuple(images.FORMAT_OF_SUFFIX)
 
     def __init__(self, asked: Deblurring, solver: Solver, budget: Budget, max_pixels: int) -> None:
-        if asked.camera and (not solver.is_default_method or solver.options.noise_std is not None):
+        if asked.camera and (not solver.reads_camera or solver.options.noise_std is not None):
             raise ValueError(
                 "--gain, --offset and --read-noise set the noise level for the default method; "
                 "drop them, or --method and --noise-std"
@@ -54,7 +56,7 @@ class DeblurringTask:
     def is_one_input(self, folder: Path) -> bool:
         return False
 
-    def open(self, path: Path) -> Source:
+    def open(self, path: Path, scene: int = 0) -> Source:
         header = images.read_header(path)
         images.check_pixel_limit(header.height, header.width, self._max_pixels)
         encoding = Encoding.of(header, self._asked.gamma, bool(self._asked.camera))
@@ -70,13 +72,28 @@ class DeblurringTask:
                 "its tags say colour planes with alpha, so the last plane is left as it is; "
                 "if the planes are pages, save it with photometric='minisblack'"
             )
+        output = header.as_float32() if self._asked.dtype == "float32" else header
+        source = Source(
+            output,
+            functools.partial(self._pages, path, encoding, blur),
+            notes,
+            order=functools.partial(_at_first_time, header),
+            channel_axis=grid_of(header).find("C")
+            if blur.channel_axis is None
+            else blur.channel_axis,
+            may_widen=self._asked.dtype == "auto" and not encoding.is_for_display,
+        )
         if blur.depth_axis is None or blur.kernels is None:
-            return Source(header, functools.partial(self._pages, path, encoding, blur), notes)
+            return source
         shape = header.stack_shape[blur.depth_axis], header.height, header.width
         tiling = tiling_for(blur.kernels, shape, self._budget.planned // header.colours)
-        layout = Volumes(header, blur.depth_axis, tiling)
-        tiles = functools.partial(self._tiles, path, encoding, blur, layout)
-        return Source(header, tiles, notes, layout=layout)
+        layout = Volumes(output, blur.depth_axis, tiling)
+        return replace(
+            source,
+            problems=functools.partial(self._tiles, path, encoding, blur, layout),
+            layout=layout,
+            order=lambda part: _at_first_time(header, layout.pages_of(part // len(tiling))[0]),
+        )
 
     def solve(self, problems: list[Problem], advance: Callable[[float], None]) -> list[Deferred]:
         pieces = [problem for problem in problems if isinstance(problem, Piece)]
@@ -96,29 +113,53 @@ class DeblurringTask:
         self, path: Path, encoding: Encoding, blur: FileBlur, indices: Sequence[int]
     ) -> Iterator[Piece]:
         header = encoding.header
+        series_of = functools.lru_cache(1)(functools.partial(self._series, path, header, None))
         for index, page in zip(indices, images.read_pages(path, header, indices), strict=True):
             if header.dtype.kind == "f" and not np.isfinite(page[..., : header.colours]).any():
                 where = f" in page {index + 1}" if header.page_count > 1 else ""
                 raise ValueError(f"has nothing but NaN or infinite values{where}")
-            scene = self._scene(page.shape[:2], page.__getitem__, encoding, blur, index, page)
+            series = series_of(_at_first_time(header, index))
+            scene = self._scene(
+                page.shape[:2], page.__getitem__, encoding, blur, index, page, series
+            )
             yield self._piece(scene, page)
 
     def _tiles(
         self, path: Path, encoding: Encoding, blur: FileBlur, layout: Volumes, parts: Sequence[int]
     ) -> Iterator[Piece]:
-        count, shape = len(layout.tiling), layout.tiling.shape
+        header, count, shape = encoding.header, len(layout.tiling), layout.tiling.shape
+        series_at = functools.partial(self._series, path, header, layout.depth_axis)
+        series_of = functools.lru_cache(1)(series_at)
         for volume, its_parts in groupby(parts, lambda part: part // count):
             pages = layout.pages_of(volume)
-            read = functools.partial(read_volume, path, layout.header, pages)
+            read = functools.partial(read_volume, path, header, pages)
+            series = series_of(_at_first_time(header, pages[0]))
             if count == 1:
                 data = read(())
-                scene = self._scene(shape, data.__getitem__, encoding, blur, pages[0], data)
+                scene = self._scene(shape, data.__getitem__, encoding, blur, pages[0], data, series)
                 yield self._piece(scene, data)
                 continue
-            typical = read((slice(shape[0] // 8, None, math.ceil(shape[0] / 4)),))
-            scene = self._scene(shape, read, encoding, blur, pages[0], typical)
-            for tile, data in read_tiles(path, layout, volume, [p % count for p in its_parts]):
+            typical = read(_some_planes(shape[0]))
+            scene = self._scene(shape, read, encoding, blur, pages[0], typical, series)
+            numbers = [part % count for part in its_parts]
+            for tile, data in read_tiles(path, header, layout, volume, numbers):
                 yield self._piece(scene, data, tile)
+
+    def _series(self, path: Path, header: Header, depth: int | None, page: int) -> Series | None:
+        """The one that starts with this page. Its first, middle and last frames stand for it."""
+        time, solver = grid_of(header).find("T"), self._solver
+        is_calibrated = solver.reads_camera and solver.options.noise_std is None
+        if time is None or not is_calibrated or self._asked.blind:
+            return None
+        times = _pages_along(header, time, page)
+        starts = sorted({times[0], times[len(times) // 2], times[-1]})
+        if depth is None:
+            frames = [functools.partial(read_page, path, header, start) for start in starts]
+            return Series([*frames], np.concatenate([read(()) for read in frames]))
+        volumes = [_pages_along(header, depth, start) for start in starts]
+        frames = [functools.partial(read_volume, path, header, pages) for pages in volumes]
+        typical = [read(_some_planes(header.stack_shape[depth])) for read in frames]
+        return Series([*frames], np.concatenate(typical))
 
     def _scene(
         self,
@@ -128,22 +169,36 @@ class DeblurringTask:
         blur: FileBlur,
         page: int,
         typical: np.ndarray,
+        series: Series | None,
     ) -> Scene:
-        """`typical` pixels, or all of them, give the scene's scale."""
+        """`typical` pixels, or all of them, give the scene's scale, unless its series does."""
         header = encoding.header
-        colours = typical[..., : header.colours]
+        colours = (series.typical if series else typical)[..., : header.colours]
         peak = peak_of(colours)
         if encoding.tone and peak > _BRIGHTEST_ENCODED_FLOAT * header.full_scale:
             raise ValueError(
                 f"has values up to {peak:.4g}, but {encoding.tone.name} in floats has white at 1; "
                 "scale it, or give --gamma none"
             )
-        unit, psf = self._unit(peak, header.dtype), blur.psf_of(header, page)
+        unit = self._unit(peak, header.dtype)
         precision: type = np.float32
-        if self._solver.is_default_method and (step := step_beyond_float32(colours)):
+        if self._solver.reads_camera and (step := step_beyond_float32(colours)):
             precision, unit = np.float64, float32_unit(step)
-        data_unit = unit / encoding.slope(typical)
-        return Scene(shape, read, encoding, blur, psf, precision, unit, data_unit)
+        return Scene(
+            shape,
+            read,
+            encoding,
+            blur,
+            blur.psf_of(header, page),
+            precision,
+            unit,
+            data_unit=unit / encoding.slope(typical),
+            psf_source=self._blurs.source(header, page),
+            is_rounded=len(shape) == 2
+            and encoding.is_for_display
+            and self._asked.dtype != "float32",
+            series=series,
+        )
 
     def _piece(self, scene: Scene, data: np.ndarray, tile: Tile | None = None) -> Piece:
         header, tone = scene.encoding.header, scene.encoding.tone
@@ -153,12 +208,29 @@ class DeblurringTask:
         if tile is None and values <= self._budget.values:
             light = to_device(scene.light(data), self._solver.device)
         encoded = header.colours, scene.precision, scene.unit, tone and tone.light.tobytes()
-        key = data.shape, encoded, scene.blur.key, has_gaps, tile and scene
+        key = data.shape, encoded, scene.blur.key, has_gaps, scene if tile else scene.series
         return Piece(data, key, values, scene=scene, tile=tile, light=light)
 
     def _unit(self, peak: float, dtype: np.dtype) -> float:
-        if self._solver.is_default_method:
+        if self._solver.reads_camera:
             return float32_unit(peak)
         if dtype.kind != "f":  # the depth in use: 12-bit cameras write 16-bit files
             return 2.0 ** max(8, int(peak).bit_length()) - 1
         return 1.0 if 1 / 8 < peak < 2 else nearest_power_of_two(peak)
+
+
+def _pages_along(header: Header, axis: int, first: int) -> range:
+    stride = math.prod(header.stack_shape[axis + 1 :])
+    return range(first, first + stride * header.stack_shape[axis], stride)
+
+
+def _at_first_time(header: Header, page: int) -> int:
+    """The page of the same channel and plane at time 0."""
+    if (time := grid_of(header).find("T")) is None:
+        return page
+    stride = _pages_along(header, time, 0).step
+    return page - page // stride % header.stack_shape[time] * stride
+
+
+def _some_planes(depth: int) -> Window:
+    return (slice(depth // 8, None, math.ceil(depth / 4)),)

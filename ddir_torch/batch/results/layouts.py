@@ -14,13 +14,12 @@ import numpy as np
 from ddir_torch.batch.results.report import Record, combine_tiles
 from ddir_torch.batch.results.spool import Spool
 from ddir_torch.io.header import Header
-from ddir_torch.io.rounding import to_pixels
-from ddir_torch.tiling.tiles import Tiling, share_of, window_of
+from ddir_torch.tiling.tiles import Tiling, average_in, share_of, window_of
 
 
 @dataclass(frozen=True)
 class Pages:
-    """Each part is one page, (H, W, samples), in the output's type."""
+    """Each part is one page, (H, W, samples), in the output's values."""
 
     header: Header
     part_name = "page"
@@ -43,11 +42,16 @@ class Pages:
         """What a spooled part depends on, besides the input and the settings."""
         return []
 
-    def records(self, spool: Spool) -> list[Record]:
-        return [spool.record(part) for part in range(self.count)]
+    def shown_along(self, axis: int | None) -> list[int]:
+        """A part like the shown one at each place along an axis of the stack."""
+        return _middles(self.header.stack_shape, axis)
 
-    def pages(self, spool: Spool) -> Iterator[np.ndarray]:
-        return map(spool.page, range(self.count))
+    def records(self, spool: Spool) -> list[Record]:
+        places = _positions(self.header.stack_axes, self.header.stack_shape)
+        return [place | spool.record(part) for part, place in enumerate(places)]
+
+    def pages(self, spool: Spool, name: str = "pixels") -> Iterator[np.ndarray]:
+        return (spool.array(part, name) for part in range(self.count))
 
 
 @dataclass(frozen=True)
@@ -76,8 +80,11 @@ class Volumes:
 
     @property
     def shown(self) -> int:
-        counts = self.volume_count, *self.tiling.counts
-        return int(np.ravel_multi_index([count // 2 for count in counts], counts))
+        return self._middle_tile(self.volume_count // 2)
+
+    def shown_along(self, axis: int | None) -> list[int]:
+        axis = None if axis is None else axis - (axis > self.depth_axis)
+        return [self._middle_tile(volume) for volume in _middles(self._other_axes, axis)]
 
     @property
     def origin(self) -> list[Any]:
@@ -90,28 +97,33 @@ class Volumes:
 
     def records(self, spool: Spool) -> list[Record]:
         """One for each volume."""
-        tiles = len(self.tiling)
-        return [
-            combine_tiles([spool.record(first + n) for n in range(tiles)], self.tiling.coverage)
-            for first in range(0, self.count, tiles)
-        ]
+        tiles, names = len(self.tiling), self.header.stack_axes
+        names = names[: self.depth_axis] + names[self.depth_axis + 1 :]
+        records = []
+        for volume, place in enumerate(_positions(names, self._other_axes)):
+            parts = [spool.record(volume * tiles + n) for n in range(tiles)]
+            records.append(place | combine_tiles(parts, self.tiling.coverage))
+        return records
 
-    def pages(self, spool: Spool) -> Iterator[np.ndarray]:
+    def pages(self, spool: Spool, name: str = "pixels") -> Iterator[np.ndarray]:
         """Blended a plane at a time, so that no volume has to fit the memory."""
         for place in itertools.product(*map(range, self.header.stack_shape)):
             others = place[: self.depth_axis] + place[self.depth_axis + 1 :]
             first = int(np.ravel_multi_index(others, self._other_axes)) * len(self.tiling)
-            page, total = np.zeros((2, *self.header.page_shape))
+            page, total = np.zeros(self.header.page_shape), np.zeros(self.header.page_shape[:2])
             for number, (deep, *across) in enumerate(self.tiling):
                 plane = place[self.depth_axis] - deep.pixels.start
                 if 0 <= plane < len(deep.share) and deep.share[plane]:
-                    share = deep.share[plane] * share_of(tuple(across))[..., None]
-                    at = window_of(tuple(across))
+                    share, at = (
+                        deep.share[plane] * share_of(tuple(across)),
+                        window_of(tuple(across)),
+                    )
                     total[at] += share
-                    # As a running mean, so that a value on which the tiles agree stays exact.
-                    change = spool.plane(first + number, plane) - page[at]
-                    page[at] += change * (share / np.where(share > 0, total[at], 1))
-            yield to_pixels(page, self.header)
+                    average_in(page[at], spool.plane(first + number, plane, name), share, total[at])
+            yield page
+
+    def _middle_tile(self, volume: int) -> int:
+        return volume * len(self.tiling) + _middles(self.tiling.counts, None)[0]
 
     @property
     def _other_axes(self) -> tuple[int, ...]:
@@ -120,3 +132,15 @@ class Volumes:
 
 
 Layout = Pages | Volumes
+
+
+def _middles(shape: tuple[int, ...], axis: int | None) -> list[int]:
+    """The flat indices of the line along `axis` through the middle; without one, of the middle."""
+    line = (slice(None) if n == axis else length // 2 for n, length in enumerate(shape))
+    return np.ravel(np.arange(math.prod(shape)).reshape(shape)[tuple(line)]).tolist()
+
+
+def _positions(names: str, shape: tuple[int, ...]) -> Iterator[Record]:
+    """Each problem's index along the axes. Those that share a name are numbered: Q0, Q1."""
+    keys = [name + str(n) * (names.count(name) > 1) for n, name in enumerate(names)]
+    return ({"position": dict(zip(keys, place, strict=True))} for place in np.ndindex(shape))

@@ -1,10 +1,11 @@
 """Turning solved pages into an output file and its record."""
 
 import errno
+import functools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -12,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from ddir_torch.atomic import atomic_write
 from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.display import Display
 from ddir_torch.batch.memory import free_host_memory, is_out_of_memory
@@ -20,16 +20,21 @@ from ddir_torch.batch.results.layouts import Layout, Pages
 from ddir_torch.batch.results.ledger import Ledger, input_stamp, stamp
 from ddir_torch.batch.results.report import (
     FAILED,
+    PLAN_FIELDS,
     REPORT_VERSION,
     Record,
     combine,
     counted,
     outcome,
+    processing_of,
 )
 from ddir_torch.batch.results.spool import Spool
 from ddir_torch.batch.task import Solution, Source, Task
 from ddir_torch.io import images, plain
+from ddir_torch.io.header import Header, VoxelSize
+from ddir_torch.io.rounding import count_beyond, fits_type, range_of, to_pixels
 from ddir_torch.io.saved_psf import save_psf
+from ddir_torch.preparation.given_psf import stacked
 
 _OUTCOME_FIELDS = (
     "iterations",
@@ -37,6 +42,7 @@ _OUTCOME_FIELDS = (
     "delta",
     "residual_norm",
     "masked",
+    "clipped",
     "tiles",
     "seconds",
 )
@@ -51,9 +57,14 @@ class Output:
     source: Source
     layout: Layout
     input_stamp: dict[str, Any] | None
-    spool: Spool | None
+    spool: Spool
     missing: set[int]  # the parts that this rank has yet to solve
     failed: bool = False
+
+    @functools.cached_property
+    def psf_parts(self) -> list[int]:
+        """Those whose PSFs are saved: the middle one of each channel."""
+        return self.layout.shown_along(self.source.channel_axis) if self.job.psf else []
 
     @property
     def part_work(self) -> float:
@@ -93,17 +104,16 @@ class Outputs:
         if page_bytes > 2**26 and _PAGES_IN_MEMORY * page_bytes > free_host_memory():
             raise ValueError(f"its pages of {page_bytes / 1e9:.1f} GB do not fit the free memory")
         layout = source.layout or Pages(header)
-        output = Output(job, source, layout, read_at, None, set(range(layout.count)))
-        if layout.is_spooled:
-            origin = [job.input.name, read_at, self.settings, self.plot, *layout.origin]
-            spool = output.spool = Spool(self.ledger.work, self.ledger.output_name(job), origin)
-            # One part is always solved, so that the notes, the plot and the write all follow.
-            done = {part for part in output.missing if spool.has(part)} - {layout.shown}
-            output.missing -= done
-            if done and (job not in self.shared or self.rank == 0):
-                self.display.say(
-                    f"{job.name}: {len(done)} of {layout.count} {layout.part_name}s are done"
-                )
+        origin = [job.input.name, read_at, self.settings, self.plot, *layout.origin]
+        spool = Spool(self.ledger.work, self.ledger.output_name(job), origin, not layout.is_spooled)
+        output = Output(job, source, layout, read_at, spool, set(range(layout.count)))
+        # Some parts are always solved, so that the notes, the plot, the PSF and the write follow.
+        done = set(filter(spool.has, output.missing)) - {layout.shown, *output.psf_parts}
+        output.missing -= done
+        if job not in self.shared or self.rank == 0:
+            resumed = f"{len(done)} of {layout.count} {layout.part_name}s are done"
+            for line in source.warnings + [resumed] * bool(done):
+                self.display.say(f"{job.name}: {line}")
         return output
 
     def add(self, output: Output, part: int, solution: Solution, before: np.ndarray | None) -> None:
@@ -115,22 +125,19 @@ class Outputs:
 
                 title = plain(job.name) + (f", {layout.part_name} {part + 1}" * (layout.count > 1))
                 plot.save(plot.of_solution(title, before, solution), job.plot)
-            if job.psf and solution.psf is not None and part == layout.shown:
-                save_psf(job.psf, solution.psf, solution.voxel_size)
-            if output.spool:
-                output.spool.add(part, solution.pixels, solution.record)
+            arrays = {"pixels": solution.pixels}
+            if part in output.psf_parts and solution.psf is not None:
+                arrays |= {"psf": solution.psf, "voxel_size": np.array(solution.voxel_size, float)}
+            output.spool.add(part, arrays, solution.record)
             output.missing.remove(part)
-            if not output.spool:
-                self._write(output, [solution.record], iter([solution.pixels]))
         if not output.missing and job not in self.shared:
             self.finish(output)
 
     def finish(self, output: Output) -> None:
-        """Write an output from its spooled parts."""
-        if spool := output.spool:
-            with _named_write_errors(output.job):
-                self._write(output, output.layout.records(spool), output.layout.pages(spool))
-            spool.clear()
+        """Write an output from its parts."""
+        with _named_write_errors(output.job):
+            self._write(output)
+        output.spool.clear()
 
     def fail(self, job: Job, cause: str) -> None:
         if job in self.shared:
@@ -142,12 +149,14 @@ class Outputs:
         self.ledger.append(record)
         self._announce(job, record)
 
-    def _write(self, output: Output, records: list[Record], pages: Iterator[np.ndarray]) -> None:
-        job, source = output.job, output.source
+    def _write(self, output: Output) -> None:
+        job, source, layout, spool = output.job, output.source, output.layout, output.spool
+        records = layout.records(spool)
         record = self._record(job, output.input_stamp) | combine(records)
         record |= {"pages": records, "geometry": source.geometry or None}
-        notes = record["notes"] = [*source.output.notes, *source.notes, *record["notes"]]
-        notes += images.not_carried(job.output, source.output)
+        header = _header_for(output)
+        notes = record["notes"] = [*header.notes, *source.warnings, *source.notes, *record["notes"]]
+        notes += images.not_carried(job.output, header)
         if self.plot:
             record["plot"] = record["output"].removesuffix(job.output.name) + job.plot.name
         if record["masked"]:
@@ -156,17 +165,29 @@ class Outputs:
             notes.append(f"allowed for {counted(record['faults'])}")
         if record["tiles"] > 1:
             notes.append(f"solved in {record['tiles']} tiles")
-        if job.psf and len(records) > 1:
-            notes.append(f"saved the PSF of the middle one of its {len(records)} problems")
+        if job.psf:
+            _save_psfs(output, job.psf)
+            if len(records) > len(output.psf_parts):
+                notes.append("saved the PSF of the middle one of each channel's problems")
+
+        def pixels() -> Iterator[np.ndarray]:
+            for values in layout.pages(spool):
+                record["clipped"] += count_beyond(values, *range_of(header))
+                yield to_pixels(values, header)
 
         def vouch_for(finished: Path) -> None:
             self._check_may_write(job)
+            if record["clipped"]:
+                notes.append(
+                    f"clipped {record['clipped']} value(s) to the range of {header.dtype}; "
+                    "--dtype float32 and a .tif output keep them"
+                )
             record["output_stamp"] = stamp(finished)
             self.ledger.append(record)
 
-        with atomic_write(job.output, before_rename=vouch_for) as file:
-            images.write_pages(file, job.output, source.output, pages)
-        self._announce(job, record, "page" if isinstance(output.layout, Pages) else "volume")
+        header = replace(header, processing=processing_of(record))
+        images.write(job.output, header, pixels(), before_rename=vouch_for)
+        self._announce(job, record, "page" if isinstance(layout, Pages) else "volume")
 
     def _is_ours(self, job: Job) -> bool:
         """Whether the file at the output is our untouched result for this same input."""
@@ -194,7 +215,8 @@ class Outputs:
             "status": None,
             "converged": False,
             "error": None,
-            **dict.fromkeys(_OUTCOME_FIELDS),
+            **dict.fromkeys((*PLAN_FIELDS, *_OUTCOME_FIELDS)),
+            "estimates": {},
             "faults": {},
             "doubts": [],
             "notes": [],
@@ -217,6 +239,26 @@ class Outputs:
         self.records[job] = record
         for line in (*record["notes"], outcome(record, unit)):
             self.display.say(f"{job.name}: {line}")
+
+
+def _header_for(output: Output) -> Header:
+    """The source's, as float32 if its integers would lose light and the format has floats."""
+    header, pages = output.source.output, output.layout.pages(output.spool)
+    if not output.source.may_widen or header.dtype.kind == "f":
+        return header
+    if not images.can_hold(output.job.output, header.as_float32()) or fits_type(pages, header):
+        return header
+    note = f"wrote float32, since the result does not fit {header.dtype}; --dtype same clips it"
+    return replace(header.as_float32(), notes=(*header.notes, note))
+
+
+def _save_psfs(output: Output, path: Path) -> None:
+    """One for each channel, unless all are the same."""
+    psfs = [output.spool.array(part, "psf") for part in output.psf_parts]
+    is_shared = all(np.array_equal(psf, psfs[0]) for psf in psfs)
+    sides = output.spool.array(output.psf_parts[0], "voxel_size").tolist()
+    voxel_size = VoxelSize(*(side if side > 0 else None for side in sides))
+    save_psf(path, psfs[0] if is_shared else stacked([psf.mean(0) for psf in psfs]), voxel_size)
 
 
 def is_disk_full(error: OSError) -> bool:

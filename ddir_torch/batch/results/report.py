@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ddir_torch.io import plain
 from ddir_torch.solver.result import Status
 
@@ -17,6 +19,8 @@ REPORT_VERSION = 1
 FAILED = "failed"
 DIRECT = "direct"  # filtered back-projection: nothing to converge
 UNCHANGED = "unchanged"  # no blur was found to remove
+FIXED_COUNT = "fixed_count"  # Richardson–Lucy, which has no stopping rule
+PLAN_FIELDS = ("method", "prior", "noise_model", "psf")
 _MOST_NAMES_LISTED = 20
 
 Record = dict[str, Any]
@@ -36,7 +40,8 @@ def read_report(path: Path) -> Iterator[Record]:
                     f"{path} has a record of version {version}, and this release reads version "
                     f"{REPORT_VERSION}; upgrade ddir-torch or choose another output"
                 )
-            added: Record = {"faults": {}, "doubts": [], "saved_psf": None}
+            added: Record = {"faults": {}, "doubts": [], "estimates": {}, "clipped": None}
+            added |= dict.fromkeys((*PLAN_FIELDS, "saved_psf"))
             yield record | {name: record.get(name, value) for name, value in added.items()}
 
 
@@ -47,7 +52,12 @@ def combine(parts: list[Record]) -> Record:
         return list(dict.fromkeys(text for part in parts for text in part.get(name, ())))
 
     def values(name: str) -> list[float]:
-        return [part[name] for part in parts if part[name] is not None]
+        return [part[name] for part in parts if part.get(name) is not None]
+
+    def names(name: str) -> str | None:
+        return "; ".join(dict.fromkeys(p[name] for p in parts if p.get(name))) or None
+
+    estimates = [part["estimates"] for part in parts if part.get("estimates")]
 
     worst = max(parts, key=lambda part: (not part["converged"], part["iterations"]))
     return {
@@ -56,7 +66,12 @@ def combine(parts: list[Record]) -> Record:
         "iterations": max(values("iterations")),
         "noise_std": statistics.median(values("noise_std")) if values("noise_std") else None,
         "delta": math.hypot(*values("delta")) if values("delta") else None,
-        "residual_norm": math.hypot(*values("residual_norm")),
+        "residual_norm": math.hypot(*values("residual_norm")) if values("residual_norm") else None,
+        **{name: names(name) for name in PLAN_FIELDS},
+        "estimates": estimates[0]
+        if estimates and all(e == estimates[0] for e in estimates)
+        else {},
+        "clipped": sum(values("clipped")),
         "faults": dict(sum((Counter(part.get("faults")) for part in parts), Counter())),
         "doubts": sentences("doubts"),
         "notes": sentences("notes"),
@@ -72,6 +87,24 @@ def combine_tiles(tiles: list[Record], coverage: float) -> Record:
     for name in ("delta", "residual_norm"):
         record[name] = record[name] and record[name] / math.sqrt(coverage)
     return record
+
+
+def processing_of(record: Record) -> dict[str, str]:
+    """How a result was made, for a file that can say so. Each channel has its own estimates."""
+    task = {"deblur": "deconvolved", "ct": "reconstructed"}[record["settings"]["task"]]
+    said = {"processing": task, "software": f"ddir-torch {record['release']}"}
+    said |= {
+        name: str(record[name]) for name in (*PLAN_FIELDS, "iterations", "status") if record[name]
+    }
+    said |= {"doubts": "; ".join(record["doubts"])} if record["doubts"] else {}
+    channels = defaultdict(list)
+    for page in record["pages"]:
+        channels[page["position"].get("C")].append(page)
+    for channel, pages in channels.items():
+        for name, estimate in combine(pages)["estimates"].items():
+            key = name if channel is None else f"{name}, channel {channel}"
+            said[key] = ", ".join(f"{value:.6g}" for value in np.ravel(estimate["value"]))
+    return said | {"settings": json.dumps(record["settings"])}
 
 
 def counted(faults: dict[str, int]) -> str:
@@ -91,6 +124,8 @@ def outcome(record: Record, unit: str = "page") -> str:
     if record["status"] in (DIRECT, UNCHANGED):
         done = "filtered back-projection" if record["status"] == DIRECT else "left unchanged"
         return f"{pages}{done}{doubts}"
+    if record["status"] == FIXED_COUNT:
+        return f"{pages}{record['iterations']} steps of Richardson–Lucy"
     stop = f"stopped {'by' if pages or record['tiles'] > 1 else 'at'} iteration"
     status = Status[record["status"].upper()]
     reason = "" if status == Status.DOUBTFUL and doubts else f": {status.description}"

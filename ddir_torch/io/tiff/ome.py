@@ -5,11 +5,12 @@ import math
 import re
 import uuid
 from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from ddir_torch.io.header import Optics, VoxelSize
+from ddir_torch.io import plain
+from ddir_torch.io.header import Header, Optics, VoxelSize
 from ddir_torch.io.units import micrometres
 
 _PIXELS = "{*}Image/{*}Pixels"
@@ -52,19 +53,19 @@ def _own_part(root: Element, name: str, page_count: int) -> tuple[Element | None
 def serialised(root: Element) -> bytes:
     """With OME as the default namespace: readers know the format by its closing tag."""
     namespace = root.tag.removesuffix("OME")
-    plain = ElementTree.fromstring(ElementTree.tostring(root))
-    for element in plain.iter():
+    bare = ElementTree.fromstring(ElementTree.tostring(root))
+    for element in bare.iter():
         if element.tag.startswith(namespace):
             element.tag = element.tag.removeprefix(namespace)
         elif not element.tag.startswith("{"):
             element.set("xmlns", "")
     if namespace:
-        plain.set("xmlns", namespace.strip("{}"))
-    text = ElementTree.tostring(plain, encoding="unicode")
+        bare.set("xmlns", namespace.strip("{}"))
+    text = ElementTree.tostring(bare, encoding="unicode")
     return f'<?xml version="1.0" encoding="UTF-8"?>{text}'.encode()
 
 
-def renamed(description: bytes, name: str) -> bytes:
+def for_output(description: bytes, name: str, header: Header) -> bytes:
     """The description for a new file. Any other than OME-XML stays as it is."""
     if (root := _parsed(description.rstrip(b"\0").decode(errors="replace"))) is None:
         return description
@@ -72,7 +73,30 @@ def renamed(description: bytes, name: str) -> bytes:
     for link in root.findall(f"{_PIXELS}/{{*}}TiffData/{{*}}UUID"):
         link.text = identity
         link.attrib = {"FileName": name} if name.isprintable() else {}
+    if header.dtype == np.float32:  # its input may have held integers
+        for pixels in root.findall(_PIXELS):
+            pixels.set("Type", "float")
+            pixels.attrib.pop("SignificantBits", None)
+    annotate(root, header.processing)
     return serialised(root)
+
+
+def annotate(root: Element, pairs: dict[str, str]) -> None:
+    """Link key-value pairs to every image, in the places that the schema gives them."""
+    if not pairs:
+        return
+    ome = root.tag.removesuffix("OME")
+    if (annotations := root.find("{*}StructuredAnnotations")) is None:
+        annotations = Element(f"{ome}StructuredAnnotations")
+        last = root.findall("{*}Image")[-1]
+        root.insert(list(root).index(last) + 1, annotations)
+    identity = f"Annotation:ddir-torch:{len(annotations)}"
+    added = SubElement(annotations, f"{ome}MapAnnotation", ID=identity, Namespace="ddir-torch")
+    values = SubElement(added, f"{ome}Value")
+    for key, text in pairs.items():
+        SubElement(values, f"{ome}M", K=key).text = plain(text)
+    for image in root.findall("{*}Image"):
+        SubElement(image, f"{ome}AnnotationRef", ID=identity)
 
 
 def voxel_size(root: Element | None) -> VoxelSize:

@@ -28,7 +28,9 @@ def kept_metadata(header: Header) -> set[Metadata]:
 def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]) -> None:
     original: tags.Original = header.native.get("tiff") or _from_another_format(header)
     first_tags = tuple(
-        tag._replace(value=ome.renamed(tag.value, name)) if tag.code == tags.DESCRIPTION else tag
+        tag._replace(value=ome.for_output(tag.value, name, header))
+        if tag.code == tags.DESCRIPTION
+        else tag
         for tag in original.tags[0]
     )
     description = next((tag.value for tag in first_tags if tag.code == tags.DESCRIPTION), None)
@@ -71,6 +73,8 @@ def _options(header: Header, original: tags.Original) -> dict[str, Any]:
         "software": False,
         **original.options,
     }
+    if header.dtype.kind == "f" and options.pop("colormap", None) is not None:
+        options["photometric"] = PHOTOMETRIC_OF_MODEL["grey"]
     if header.bits:  # tifffile cannot compress packed samples
         options |= {"bitspersample": header.bits, "compression": None}
     return options
