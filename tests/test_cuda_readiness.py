@@ -12,11 +12,12 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn import functional
 
 import ddir_torch as ddir
+from benchmarks.default_paths import PATHS
 from benchmarks.pretend_gpu import CUDA, counts_per_step, pretend_gpu, tensors_in
-from benchmarks.speed.gpu_counts import CASES, SCANNERS, count, count_projections
+from benchmarks.speed.gpu_counts import PUBLISHED, SCANNERS, count, count_projections
 from ddir_torch.batch import Deblurring, Tomography, reconstruct_files
 from ddir_torch.batch.memory import BYTES_PER_VALUE
-from ddir_torch.kernels import precision
+from ddir_torch.kernels import precision, ranks
 from ddir_torch.operators import least_squares
 from ddir_torch.solver import loop
 

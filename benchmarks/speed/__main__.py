@@ -25,6 +25,7 @@ PARTS = {
     "kernels": roofline.against_torch,
     "roofline": roofline.hot_kernels,
     "gpu-counts": gpu_counts.per_step,
+    "gpu-functions": gpu_counts.by_function,
     "gpu-projections": gpu_counts.per_projection,
 }
 

@@ -1,45 +1,33 @@
 """What a step asks of a GPU, as far as that can be counted without one."""
 
 import copy
+from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 import ddir_torch as ddir
 
+from ..default_paths import PATHS, Work
 from ..pretend_gpu import CUDA, Counts, pretend_gpu
-from .timing import SIGMA, Setup, measured, table
+from .timing import Setup, table
 
-GAUSSIAN, SHAKE = ddir.gaussian_psf(SIGMA), torch.eye(15) / 15
-PUBLISHED = {"method": ddir.DDIR(), "delta": 0, "max_iterations": 16}
-
-
-class Case(NamedTuple):
-    blur: ddir.Blur
-    options: dict[str, Any]
-    most_launches: float  # the limits that the tests hold it to
-    most_bytes: float
+_SIDE, _PROBLEMS = 128, 2
+_PUBLISHED = {"method": ddir.DDIR(), "delta": 0, "max_iterations": 16}
+PUBLISHED = {
+    "DDIR, median": _PUBLISHED,
+    "DDIR, TV with 5 inner iterations": _PUBLISHED | {"denoiser": ddir.TotalVariation(iterations=5)},
+}
 
 
 class Run(NamedTuple):
-    """Bytes are for each pixel of the data."""
+    """Bytes are for each sample of the data."""
 
     step: Counts
     steps: int
     set_up: Counts
 
-
-CASES = {
-    "DDIR, median": Case(ddir.Blur(GAUSSIAN), PUBLISHED, 12, 70),
-    "DDIR, TV with 5 inner iterations": Case(
-        ddir.Blur(GAUSSIAN), PUBLISHED | {"denoiser": ddir.TotalVariation(iterations=5)}, 17, 200
-    ),
-    "default, circular": Case(ddir.Blur(GAUSSIAN, "circular"), {}, 40, 600),
-    "default, open": Case(ddir.Blur(GAUSSIAN, "open"), {}, 150, 2500),
-    "default, open, a 15 × 15 streak": Case(ddir.Blur(SHAKE, "open"), {}, 150, 2500),
-}
 
 ANGLES = range(0, 360, 8)
 SCANNERS = {
@@ -50,23 +38,36 @@ SCANNERS = {
 
 
 def per_step(setup: Setup) -> str:
-    scene, rows = setup.photographs(1, setup.size(512)).cpu(), []
-    columns = "launches", "bytes a pixel", "waits"
-    for name, case in CASES.items():
-        step, steps, set_up = count(case, scene, 2)
-        rows.append((name, *_cells(step), steps, *_cells(set_up)))
+    columns = "launches", "bytes a sample", "waits"
     return table(
         "What a step asks of a GPU",
-        ("method", *columns, "steps", *(f"set-up: {column}" for column in columns)),
-        rows,
-        f"Counts, not timings, on 2 × {scene.shape[-1]}² with 1% noise: a whole run, less its "
-        "set-up, divided by its steps. The loop's own work is included.",
+        ("path", *columns, "steps", *(f"set-up: {column}" for column in columns)),
+        [(name, *_cells(run.step), run.steps, *_cells(run.set_up)) for name, run in _runs(setup)],
+        f"Counts, not timings, on {_PROBLEMS} problems of side {setup.size(_SIDE)}: a whole run, "
+        "less its set-up, divided by its steps. The loop's own work is included.",
     )
 
 
+def by_function(setup: Setup) -> str:
+    def most(counter: Counter[str]) -> str:
+        return "<br>".join(f"{n:.3g} {function}" for function, n in counter.most_common(8))
+
+    rows = [
+        (f"{name}: {part}", most(counts.launches_by_function), most(counts.waits_by_function))
+        for name, run in _runs(setup)
+        for part, counts in (("a step", run.step), ("set-up", run.set_up))
+    ]
+    return table("Where they come from", ("path", "launches", "waits"), rows, "The eight largest.")
+
+
+def _runs(setup: Setup) -> list[tuple[str, Run]]:
+    works = {name: make(_PROBLEMS, setup.size(_SIDE)) for name, make in PATHS.items()}
+    runs = [(name, count(works["blur, circular"], **more)) for name, more in PUBLISHED.items()]
+    return runs + [(name, count(work)) for name, work in works.items()]
+
+
 def _cells(counts: Counts) -> tuple[str, ...]:
-    waits = counts.synchronisations + counts.uploads
-    return f"{counts.launches:.0f}", f"{counts.bytes:.0f}", f"{round(waits, 2):g}"
+    return f"{counts.launches:.0f}", f"{counts.bytes:.0f}", f"{round(counts.waits, 2):g}"
 
 
 def per_projection(setup: Setup) -> str:
@@ -91,14 +92,15 @@ def count_projections(scanner: Any) -> list[Counts]:
     return found
 
 
-def count(case: Case, scene: Tensor, copies: int) -> Run:
-    data = measured(case.blur, scene, 0.01)[0].repeat(copies, 1, 1, 1)
-    options = {name: value for name, value in case.options.items() if name != "max_iterations"}
+def count(work: Work, **options: Any) -> Run:
     with pretend_gpu() as before:
-        ddir.reconstruct(case.blur, data.to(CUDA), max_iterations=0, **options)
+        result = work.run(CUDA, **options | {"max_iterations": 0})[1]
+    before.bytes /= work.data.numel()
+    if result is None:
+        return Run(Counts(), 0, before)
     with pretend_gpu() as whole:
-        result = ddir.reconstruct(case.blur, data.to(CUDA), **case.options)
-    steps = int(result.iterations.max())  # so steps that were idle or repeated count as waste
-    before.bytes, whole.bytes = before.bytes / data.numel(), whole.bytes / data.numel()
-    each = {name: (n - vars(before)[name]) / steps for name, n in vars(whole).items()}
-    return Run(Counts(**each), steps, before)
+        result = work.run(CUDA, **options)[1]
+    assert result is not None
+    steps = int(result.iterations.max())  # so steps that were idle count as waste
+    whole.bytes /= work.data.numel()
+    return Run(whole.beyond(before, steps), steps, before)

@@ -14,8 +14,8 @@ from ..dispatch import Job, backend, needs_gradient
 from ..padding import MODES, Margins, pad
 from ..vectors import difference
 
-# Up to these counts, a direct correlation beats the FFT. The GPU's is an estimate: its L1 cache gives
-# 1.7 taps in the time in which its memory gives a byte, and a filter by FFT moves 90 bytes a pixel.
+# Up to these counts, a direct correlation beats the FFT. The GPU's is an estimate: its L1 cache
+# gives 1.7 taps while its memory gives a byte, and a filter by FFT moves 90 bytes a pixel.
 _MOST_CPU_TAPS, _MOST_GPU_TAPS, _MOST_PLAIN_TAPS = 300, 150, 25
 _GPU_COST_OF_A_ZERO = 0.25  # in taps
 
@@ -125,7 +125,7 @@ def _plain(images: Tensor, taps: Tensor, margins: Any, mode: str) -> Tensor:
 
 
 def is_direct_quicker(taps: Tensor, nonzero: int | None) -> bool:
-    """Than the FFT. The kernels skip zeros, so `nonzero` counts the other taps, if that is known."""
+    """Than the FFT. The kernels skip zeros, so `nonzero` counts the other taps, if known."""
     size = taps.shape[2:].numel()
     if needs_gradient(taps) or not _direct.has_kernel_for(taps):
         return size <= _MOST_PLAIN_TAPS

@@ -56,7 +56,7 @@ def _store(values, data, out, partial, at, inside):
 
 @triton.jit
 def _along_rows(values, taps, count, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
-    """A thread holds four neighbours, so a shift by one takes only one value from the next thread."""
+    """A thread holds four neighbours, so a shift by one takes one value from the next thread."""
     FOURS: tl.constexpr = COLUMNS // 4
     even, odd = tl.split(tl.reshape(values, (ROWS, FOURS, 2, 2)))
     a, c = tl.split(even)

@@ -16,7 +16,8 @@ from .expression import FLAGS, NUMBER, SAMPLES, SPELLINGS, SUMS, Program
 _BLOCK = 1024
 # A whole piece at an aligned address moves in vectors, and any other sample by sample. Sums round
 # differently in the two, so the choice does not depend on a problem's place in its batch.
-_KERNEL = """def body({names}, partial, problems, size, pieces, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+_KERNEL = """
+def body({names}, partial, problems, size, pieces, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
     real: tl.constexpr = v0_in.dtype.element_ty
     task = tl.program_id(0).to(tl.int64)
     problem, piece = task // pieces, task % pieces

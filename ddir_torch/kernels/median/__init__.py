@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import buffers, native
+from .. import buffers, native, ranks
 from ..dispatch import Job
 from ..padding import pad
 from ..vectors import difference
@@ -19,8 +19,8 @@ def _reference(planes: Tensor, size: int) -> Tensor:
     if size == 3:
         return _median_of_nine(padded)
     windows = padded.unfold(1, size, 1).unfold(2, size, 1).flatten(3)
-    ranked = windows.sort().values  # NaN comes last
-    return torch.where(ranked[..., -1].isnan(), torch.nan, ranked[..., size * size // 2])
+    middle = ranks.kthvalue(windows, size * size // 2 + 1, -1)
+    return middle.masked_fill(windows.isnan().any(-1), torch.nan)
 
 
 def _cpu(planes: Tensor, size: int) -> Any:

@@ -1,0 +1,36 @@
+"""Medians and ranks along an axis, without their indices.
+
+On CUDA, torch's own raise under `torch.use_deterministic_algorithms`, since the indices of ties may
+vary. The values never do, and a sort gives them too.
+"""
+
+import torch
+from torch import Tensor
+
+
+def median(values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+    """The lower of two middle values; NaN if there is one."""
+    if not _must_sort(values):
+        return values.median(dim, keepdim).values
+    middle = kthvalue(values, (values.shape[dim] + 1) // 2, dim, keepdim)
+    return middle.masked_fill(values.isnan().any(dim, keepdim), torch.nan)
+
+
+def nanmedian(values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+    if not _must_sort(values):
+        return values.nanmedian(dim, keepdim).values
+    last = (~values.isnan()).sum(dim, keepdim=True).clamp(min=1) - 1  # NaN is sorted behind it
+    middle = values.sort(dim).values.gather(dim, last // 2)
+    return middle if keepdim else middle.squeeze(dim)
+
+
+def kthvalue(values: Tensor, k: int, dim: int, keepdim: bool = False) -> Tensor:
+    """The least has k = 1."""
+    if not _must_sort(values):
+        return values.kthvalue(k, dim, keepdim).values
+    value = values.sort(dim).values.narrow(dim, k - 1, 1)
+    return value if keepdim else value.squeeze(dim)
+
+
+def _must_sort(values: Tensor) -> bool:
+    return not values.is_cpu and torch.are_deterministic_algorithms_enabled()
