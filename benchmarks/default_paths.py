@@ -105,7 +105,8 @@ _GAUSSIAN = ddir.gaussian_psf(1.5)
 PATHS: dict[str, Callable[[int, int], Work]] = {
     "blur, circular": partial(_blur, _GAUSSIAN, "circular", 1),
     "blur, open": partial(_blur, _GAUSSIAN, "open", 1),
-    "streak, open, colour": partial(_blur, torch.eye(15) / 15, "open", 3),
+    "blur, open, colour": partial(_blur, _GAUSSIAN, "open", 3),
+    "streak, open": partial(_blur, torch.eye(15) / 15, "open", 1),
     "3-D blur": _volume,
     "photons": partial(_photons, 2),
     "3-D photons": partial(_photons, 3),

@@ -74,6 +74,33 @@ def test_the_pretended_gpu_notices_what_a_real_one_would():
     assert (counts.synchronisations, counts.uploads) == (5, 3)
 
 
+@pytest.mark.parametrize(
+    ("words", "operation"),
+    [
+        ("float64", lambda x: x.double()),
+        ("float64", lambda x: torch.zeros(2, dtype=torch.float64).to(x.device)),
+        ("median raises", lambda x: x.median(0)),
+        ("any order", lambda x: x.index_add(0, (x > 2).long(), x)),
+        ("any order", lambda x: x.scatter_add(0, (x > 2).long(), x)),
+    ],
+)
+def test_the_pretended_gpu_notices_hazards(words, operation, monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    with pretend_gpu() as counts:
+        operation(torch.rand(8))
+        assert not counts.hazards
+        operation(torch.rand(8, device=CUDA))
+    assert [words in hazard for hazard in counts.hazards] == [True]
+
+
+def test_a_pretended_default_device_refuses_the_hosts_generator():
+    with pretend_gpu(is_default=True):
+        assert torch.ones(1).device == CUDA
+        assert torch.rand(1, generator=torch.Generator(), device="cpu").is_cpu
+        with pytest.raises(RuntimeError, match="generator"):
+            torch.rand(1, generator=torch.Generator())
+
+
 @pytest.mark.parametrize(("operator", "method"), PAIRS)
 def test_a_whole_run_mixes_no_devices_and_agrees_with_the_cpu(operator, method):
     data, _ = measure(OPERATORS[operator])
@@ -136,7 +163,8 @@ def test_a_batch_that_does_not_fit_the_memory_is_split(room):
         result = ddir.reconstruct(GAUSSIAN, data.to(CUDA), denoiser=denoiser, **options)
     if room:
         assert max(sizes) == room
-        assert_same(result, ddir.reconstruct(GAUSSIAN, data, **options))
+        room = len(data)
+        assert_same(result, ddir.reconstruct(GAUSSIAN, data, denoiser=denoiser, **options))
 
 
 def handed_to_the_loop(operator, method, count):
@@ -149,10 +177,10 @@ def handed_to_the_loop(operator, method, count):
 
 @pytest.mark.parametrize(
     ("operator", "method"),
-    [*PAIRS[: len(METHODS)], ("phase ct", "ddir"), ("mri", "ddir"), ("open shake", "default")],
+    [*PAIRS[: len(METHODS)], ("phase ct", "ddir"), ("mri", "ddir")],
 )
 def test_a_step_has_static_shapes_and_reads_no_value(operator, method, monkeypatch):
-    """So a CUDA graph can hold it. The operations of one step, replayed, give the next."""
+    """So a CUDA graph can hold it, unless it searches. The operations of one step, replayed, give the next."""
     solver = METHODS[method]["method"]
     whole, images, everything = handed_to_the_loop(operator, method, 3)
     with torch.no_grad():
@@ -169,7 +197,7 @@ def test_a_step_has_static_shapes_and_reads_no_value(operator, method, monkeypat
 
 
 @pytest.mark.parametrize(("operator", "method"), PAIRS)
-def test_between_polls_nothing_passes_between_host_and_device(operator, method, monkeypatch):
+def test_between_polls_the_host_only_asks_whether_a_search_has_ended(operator, method, monkeypatch):
     data, delta = measure(OPERATORS[operator], 2)
     monkeypatch.setattr(loop, "poll_interval", lambda *_: 100)
 
@@ -178,7 +206,10 @@ def test_between_polls_nothing_passes_between_host_and_device(operator, method, 
         ddir.reconstruct(OPERATORS[operator], data.to(CUDA), **options)
 
     counts = counts_per_step(run, 1)
-    assert (counts.synchronisations, counts.uploads) == (0, 0)
+    searches = method == "default" and operator != "gaussian"
+    asking = [name.split(":")[1] for name in counts.waits_by_function]
+    assert asking == ["conjugate_gradients"] * searches
+    assert counts.uploads == 0
 
 
 @pytest.mark.parametrize(("method", "interval"), [("ddir", 16), ("exact", 16), ("default", 2)])
@@ -193,13 +224,37 @@ def test_the_host_polls_only_now_and_then(method, interval):
     assert counts_per_step(run, interval).synchronisations == 1 / interval
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_launches_and_traffic_of_a_step_stay_within_their_limits(name):
-    case, scene = CASES[name], torch.rand(1, 1, 64, 64).cumsum(2) / 32
-    one, three = (count(case, scene, n).step for n in (1, 3))
+@pytest.mark.parametrize(
+    ("name", "launches", "traffic"),
+    [
+        ("DDIR, median", 12, 70),
+        ("DDIR, TV with 5 inner iterations", 17, 200),
+        ("blur, circular", 40, 600),
+        ("blur, open", 150, 2500),
+        ("streak, open", 150, 2500),
+    ],
+)
+def test_launches_and_traffic_of_a_step_stay_within_their_limits(name, launches, traffic):
+    work, options = PATHS.get(name, PATHS["blur, circular"])(1, 64), PUBLISHED.get(name, {})
+    copies = work._replace(data=work.data.repeat(3, 1, 1, 1))
+    one, three = (count(each, **options).step for each in (work, copies))
     assert one.launches == three.launches, "the batch must be vectorised"
-    assert 0 < three.launches <= case.most_launches
-    assert 0 < three.bytes <= case.most_bytes
+    assert 0 < three.launches <= launches
+    assert 0 < three.bytes <= traffic
+
+
+@pytest.mark.parametrize("keepdim", [False, True])
+@pytest.mark.parametrize("length", [1, 4, 7])
+def test_ranks_are_torchs_also_where_its_own_would_raise(length, keepdim, monkeypatch):
+    values = torch.randn(5, length, 3).round()
+    values[0], values[1, 0], values[2, -2:] = torch.nan, torch.nan, torch.nan
+    calls = {"median": (1,), "nanmedian": (-2,), "kthvalue": ((length + 1) // 2, 1)}
+    expected = [getattr(values, name)(*given, keepdim).values for name, given in calls.items()]
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    with pretend_gpu() as counts:
+        found = [getattr(ranks, n)(values.to(CUDA), *given, keepdim) for n, given in calls.items()]
+    assert not counts.hazards
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("beam", SCANNERS)

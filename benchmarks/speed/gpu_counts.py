@@ -17,7 +17,8 @@ _SIDE, _PROBLEMS = 128, 2
 _PUBLISHED = {"method": ddir.DDIR(), "delta": 0, "max_iterations": 16}
 PUBLISHED = {
     "DDIR, median": _PUBLISHED,
-    "DDIR, TV with 5 inner iterations": _PUBLISHED | {"denoiser": ddir.TotalVariation(iterations=5)},
+    "DDIR, TV with 5 inner iterations": _PUBLISHED
+    | {"denoiser": ddir.TotalVariation(iterations=5)},
 }
 
 
