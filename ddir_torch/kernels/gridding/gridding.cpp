@@ -34,7 +34,8 @@ template <int B = 1> INLINE Vec sums(Vec* v) {
 // LANES neighbours on a view's line, from the frequency `first` on, and their weights in a block of columns.
 struct Samples {
   i64 first, count;
-  alignas(64) real down[4][LANES], x[LANES];
+  alignas(64) real down[4][LANES];
+  Vec across[LANES + 2];  // they are written in fours
   alignas(64) Int top[LANES];
 };
 
@@ -46,22 +47,21 @@ struct Gridding {
   const real scale;
   Complex *const spectra, *const polar;
   const Transform along, down, detector;
-  ScratchOf<int32_t> places;  // of each frequency from −tall on
 
   Gridding(const Sizes& n, const real* steps, const real* tables, double spacing, real* spectra, real* polar)
       : n(n), steps(steps), series(tables), row_gains(tables + TERMS), column_gains(row_gains + n.height),
         blocks(ceil_div(n.wide / 2 + 1, LANES)), rows(ceil_div(n.height, STRIP) * STRIP),
         views(ceil_div(n.views, STRIP) * STRIP), polar_blocks(ceil_div(max(n.length / 2 + 1, n.count), LANES)),
         scale(0.5 / (spacing * n.length)), spectra((Complex*)spectra), polar((Complex*)polar), along(n.wide),
-        down(n.tall), detector(n.length), places(2 * n.tall) {
-    for (i64 k = 0; k < 2 * n.tall; k++) places[k] = down.place[k % n.tall];
-  }
+        down(n.tall), detector(n.length) {}
 
-  inline Vec window(Vec distance) const {
-    const Vec q = max(1 - distance * distance * real(0.25), Vec{});
-    Vec value = series[TERMS - 1] * q;
-    UNROLL for (int k = TERMS - 2; k >= 0; k--) value = (value + series[k]) * q;
-    return value;
+  // Of four vectors of distances at once, since each step waits for the one before.
+  template <class Distance> inline void window(Vec* out, Distance distance) const {
+    Vec q[4], value[4];
+    UNROLL for (int i = 0; i < 4; i++) q[i] = max(1 - distance(i) * distance(i) * real(0.25), Vec{}), value[i] = splat(series[TERMS - 1]);
+    UNROLL for (int k = TERMS - 2; k >= 0; k--)
+      UNROLL for (int i = 0; i < 4; i++) value[i] = value[i] * q[i] + series[k];
+    UNROLL for (int i = 0; i < 4; i++) out[i] = value[i] * q[i];
   }
 
   // Multiplies a strip of views by the pixel's footprint and the phase of their shift, or its conjugate.
@@ -93,9 +93,12 @@ struct Gridding {
       for (at.first = low; at.first <= high; at.first += LANES) {
         at.count = min<i64>(high - at.first + 1, LANES);
         const Vec k = min(real(at.first) + lane_numbers(), splat(high)), y = k * dy, top = rounded(y - real(1.5));
-        UNROLL for (int i = 0; i < 4; i++) store(at.down[i], window(top + real(i) - y));
-        store(at.x, k * dx - left);
-        *(Ints*)at.top = __builtin_convertvector(max(top + real(n.tall), Vec{}), Ints);
+        window((Vec*)at.down, [&](int i) { return top + real(i) - y; });
+        for (i64 s = 0; s < at.count; s += 4)
+          window(at.across + s, [&](int i) { return lane_numbers() - (real(at.first + s + i) * dx - left); });
+        *(Ints*)at.top = __builtin_convertvector(max(top < 0 ? top + real(n.tall) : top, Vec{}), Ints);
+        const real* const soon = entry(polar + view + 3, at.first);
+        __builtin_prefetch(soon), __builtin_prefetch(soon + LANES);
         visit(at, polar + view);
       }
     }
@@ -121,9 +124,8 @@ struct Gridding {
       for (int s = 0; s < LANES; s++) {
         Complex sum{};
         if (s < at.count) {
-          UNROLL for (int i = 0; i < 4; i++) sum = sum + at.down[i][s] * column[places[at.top[s] + i]];
-          const Vec across = window(lane_numbers() - at.x[s]);
-          sum = {sum.re * across, sum.im * across};
+          UNROLL for (int i = 0; i < 4; i++) sum = sum + at.down[i][s] * column[at.top[s] + i];
+          sum = {sum.re * at.across[s], sum.im * at.across[s]};
         }
         re[s] = sum.re, im[s] = sum.im;
       }
@@ -136,13 +138,13 @@ struct Gridding {
   }
 
   void spread(i64 block, Complex* column) const {
-    each_line(block, [&](const Samples& at, Complex* view) {
+    each_line(block, [=](const Samples& at, Complex* view) {
       for (i64 s = 0, k = at.first; s < at.count; s++, k++) {
         const real* const from = entry(view, k);
-        const Vec across = window(lane_numbers() - at.x[s]);
+        const Vec across = at.across[s];
         const Complex value{from[0] * across, (k < 0 ? -from[LANES] : from[LANES]) * across};
         UNROLL for (int i = 0; i < 4; i++) {
-          Complex& to = column[places[at.top[s] + i]];
+          Complex& to = column[at.top[s] + i];
           to = to + at.down[i][s] * value;
         }
       }
@@ -164,7 +166,7 @@ extern "C" void project(const real* images, real* data, real* spectra, real* pol
   const Gridding g(n, steps, tables, spacing, spectra, polar);
   constexpr i64 PASSES = LANES < 4 ? 3 : 2;  // blocks that share a sample are in different passes
   PARALLEL {
-    ScratchOf<Complex> z(g.longest());
+    ScratchOf<Complex> z(g.longest()), ordered(n.tall + 3);
     Scratch strip(STRIP * n.wide);
     for (i64 plane = 0; plane < planes; plane++) {
       SHARED_LOOP for (i64 top = 0; top < n.height; top += STRIP) {
@@ -188,7 +190,8 @@ extern "C" void project(const real* images, real* data, real* spectra, real* pol
             for (i64 y = 0; y < n.tall; y++) column[y] = {column[y].re * share, column[y].im * share};
           }
           g.down.forward(column);
-          g.interpolate(block, column);
+          for (i64 k = 0; k < n.tall + 3; k++) ordered[k] = column[g.down.place[k < n.tall ? k : k - n.tall]];
+          g.interpolate(block, ordered);
         }
       }
       SHARED_LOOP for (i64 view = 0; view < n.views; view += STRIP) {
@@ -208,7 +211,7 @@ extern "C" void back_project(const real* data, real* images, real* spectra, real
   const Sizes n = *sizes;
   const Gridding g(n, steps, tables, spacing, spectra, polar);
   PARALLEL {
-    ScratchOf<Complex> z(g.longest());
+    ScratchOf<Complex> z(g.longest()), ordered(n.tall + 3);
     Scratch strip(STRIP * n.wide);
     for (i64 plane = 0; plane < planes; plane++) {
       SHARED_LOOP for (i64 view = 0; view < n.views; view += STRIP) {
@@ -218,8 +221,9 @@ extern "C" void back_project(const real* data, real* images, real* spectra, real
       }
       _Pragma("omp for schedule(dynamic)") for (i64 block = 0; block < g.blocks; block++) {
         Complex *const column = z, *const to = g.spectra + block * g.rows;
-        memset((void*)column, 0, n.tall * sizeof(Complex));
-        g.spread(block, column);
+        ordered.clear();
+        g.spread(block, ordered);
+        for (i64 k = 0; k < n.tall; k++) column[g.down.place[k]] = k < 3 ? ordered[k] + ordered[k + n.tall] : ordered[k];
         g.down.back(column);
         g.each_centred(n.height, n.tall, [=](i64 i, i64 j) { to[i] = column[j]; });
         memset((void*)(to + n.height), 0, (g.rows - n.height) * sizeof(Complex));
