@@ -16,8 +16,8 @@ from benchmarks.measured.levin import captures, shifted_psnr
 from benchmarks.pretend_gpu import CUDA, pretend_gpu
 from ddir_torch.blind import Verdict, find_blur
 from ddir_torch.estimation.psf import taps
-from ddir_torch.estimation.psf.edges import BlurredIntegral
-from ddir_torch.estimation.psf.fourier import gradients_of
+from ddir_torch.estimation.psf.edges import sharp_edges
+from ddir_torch.estimation.psf.fourier import centred_transfer, gradients_of
 from ddir_torch.estimation.psf.region import informative_region
 
 SCENE = samples.camera() / 255
@@ -175,15 +175,13 @@ def test_the_region_of_a_large_picture_has_edges_that_cross():
     assert np.unravel_index(match.argmax(), match.shape) == pytest.approx((240, 400), abs=24)
 
 
-def test_the_operator_on_gradients_is_a_blur_with_an_exact_adjoint():
-    image, data = torch.rand(2, 1, 1, 20, 24, dtype=torch.float64)
-    operator = BlurredIntegral(torch.tensor(HOOK)[None, None], (20, 24))
-    expected = ndimage.convolve((image - image.mean())[0, 0].numpy(), HOOK, mode="wrap")
-    np.testing.assert_allclose(operator(gradients_of(image))[0, 0], expected, atol=1e-12)
-    field = torch.rand(1, 2, 20, 24, dtype=torch.float64)
-    torch.testing.assert_close(
-        (operator(field) * data).sum(), (field * operator.adjoint(data)).sum()
-    )
+def test_sharp_edges_finds_a_blurred_square_and_predicts_its_blur():
+    scene = np.pad(np.ones((16, 20)), 16)
+    data = torch.tensor(ndimage.convolve(scene, HOOK, mode="wrap"))[None, None]
+    response = centred_transfer(torch.tensor(HOOK)[None, None], scene.shape)
+    edges, predicted = sharp_edges(response, data, data.new_full((1,), 1e-3))
+    torch.testing.assert_close(predicted, data, atol=0.02, rtol=0)
+    assert torch.equal(edges.abs() > 0.5, gradients_of(torch.tensor(scene)[None, None]) != 0)
 
 
 @pytest.mark.parametrize("seed", range(5))

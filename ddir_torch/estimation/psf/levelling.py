@@ -44,7 +44,7 @@ def plain_and_levelled(region: Measurement) -> tuple[Measurement, Measurement]:
 
     fade = known * (2 * averaged(known, _FADE) - 1).clamp(min=0).square()
     energy = averaged(steps[0].square() + steps[1].square(), _WINDOW)
-    usual = torch.maximum(energy.flatten(1).median(1).values, 0.01 * energy.mean((1, 2, 3)))
+    usual = torch.maximum(energy.flatten(1).quantile(0.5, 1), 0.01 * energy.mean((1, 2, 3)))
     subdued = fade * (1 + energy / each(usual).clamp(min=1e-20)).rsqrt()
     return integrated(fade, region.noise_std), integrated(subdued, region.noise_std)
 

@@ -16,12 +16,15 @@ _PATCHES_PER_SIDE, _MOST_PATCHES = 1.3, 6  # along each axis
 _LAPLACIAN = (0, -1, 0), (-1, 4, -1), (0, -1, 0)
 _FREQUENCIES = 1000  # about so many are kept
 _WINDOW_REACH = 1.5  # the frequency steps over which the window spreads a peak
+_RIM = 7  # pixels over which the window fades about lost samples
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
 class Periodogram:
     """N problems' `power` (N, M) at M frequencies. White noise of variance s² reads s².
+
+    It is kept on the host, where its small fits are quicker, and where there is float64.
 
     Attributes:
         frequency: (M,), as down + i·across in radians per pixel. Every ring has about as many.
@@ -37,19 +40,20 @@ class Periodogram:
     kept: Tensor
 
     def select(self, rows: Tensor) -> "Periodogram":
+        rows = rows.cpu()
         lags = self.lags[rows] if len(self.lags) > 1 else self.lags
         return Periodogram(self.power[rows], self.frequency, self.averaged[rows], lags, self.kept)
 
     def passed(self, psfs: Tensor) -> Tensor:
         """|H|² (N or 1, K, M) of PSFs (N or 1, K, h, w), smeared by the window as the data is."""
         lags = self.lags[:, None]
-        transfer = power_spectrum(psfs.double(), (lags.shape[-2], lags.shape[-1]))
+        transfer = power_spectrum(psfs.cpu().double(), (lags.shape[-2], lags.shape[-1]))
         smeared = _smeared(transfer / transfer.amax((2, 3), keepdim=True), lags)
         return smeared.flatten(2)[..., self.kept].clamp(min=1e-14).to(self.power.dtype)
 
 
-def periodogram(data: Tensor, gains: Tensor | None, psf_side: int) -> Periodogram:
-    """Of data (N, C, H, W) with each sample scaled by its gain; 0 leaves it out.
+def periodogram(data: Tensor, weights: Tensor | None, psf_side: int) -> Periodogram:
+    """Of data (N, C, H, W) whitened by relative inverse variances; 0 leaves a sample out.
 
     Channels are added, as compression and PSF errors act on them alike. The spectrum is taken of
     the Laplacian, so that little leaks from the strong low frequencies.
@@ -60,27 +64,37 @@ def periodogram(data: Tensor, gains: Tensor | None, psf_side: int) -> Periodogra
     patches = _Patches(detail, min(side, *detail.shape[2:]) // 2 * 2)
     side, window = patches.side, patches.window
     spread, share = _power(window)[None], data.new_ones(len(data), 1)
-    if gains is not None:
-        rows = (gains.flatten(1) != 1).any(1).nonzero()[:, 0]
-        uneven = gains[rows]
-        is_whole = Correlation((laplacian.abs(),))((uneven == 0).to(data.dtype)) < 0.5
-        uneven = uneven[..., 1:-1, 1:-1] * is_whole
-        detail[rows] *= uneven
+    if weights is not None:
+        rows = (weights != 1).expand(data.shape).flatten(1).any(1).nonzero()[:, 0]
+    if weights is not None and len(rows):
+        uneven = weights.expand(data.shape)[rows]
+        fade = _fade((uneven == 0).to(data.dtype))
+        gains = uneven[..., 1:-1, 1:-1].sqrt() * fade
+        detail[rows] *= gains
         spread = spread.repeat(len(data), 1, 1)
-        spread[rows] = patches.mean_power(uneven.square().mean(1).sqrt())
-        seen = patches.cut((uneven > 0).to(data.dtype).mean(1)).mean(1)
+        spread[rows] = patches.mean_power(gains.square().mean(1).sqrt())
+        seen = patches.cut(fade.square().mean(1)).mean(1)
         share[rows, 0] = (seen * window.square()).sum((1, 2)) / window.square().sum()
-    lags = torch.fft.irfft2(spread.double(), s=(side, side))
+    lags = torch.fft.irfft2(spread.cpu().double(), s=(side, side))
     lags = lags / lags[:, :1, :1].clamp(min=1e-30)
 
-    down = 2 * math.pi * torch.fft.fftfreq(side, dtype=torch.float64, device=data.device)[:, None]
+    down = 2 * math.pi * torch.fft.fftfreq(side, dtype=torch.float64, device="cpu")[:, None]
     across = down[: side // 2 + 1, 0].abs()
-    kept = _thinned(side).to(data.device)
+    kept = _thinned(side)
     white = _smeared((4 - 2 * down.cos() - 2 * across.cos()) ** 2, lags).flatten(1)[:, kept]
-    white = white.to(data) * (data.shape[1] * window.square().sum() * share)
-    power = patches.mean_power(detail.sum(1)).flatten(1)[:, kept] / white.clamp(min=1e-30)
-    frequency = torch.complex(*torch.broadcast_tensors(down.to(data), across.to(data)))
+    power = patches.mean_power(detail.sum(1)) / (data.shape[1] * window.square().sum())
+    power, share = power.cpu().flatten(1)[:, kept], share.cpu()
+    power = power / (white.to(power) * share).clamp(min=1e-30)
+    frequency = torch.complex(*torch.broadcast_tensors(down.to(power), across.to(power)))
     return Periodogram(power, frequency.flatten()[kept], patches.independent * share, lags, kept)
+
+
+def _fade(lost: Tensor) -> Tensor:
+    """0 where the Laplacian reads a lost sample, and rising gently about a patch of them."""
+    ramp = _RIM - torch.arange(1 - _RIM, _RIM, device=lost.device).abs().to(lost)
+    near = Correlation(((ramp / _RIM**2)[None, None],) * 2, (_RIM - 2,) * 4)(lost)
+    is_whole = Correlation((lost.new_tensor(_LAPLACIAN).abs()[None, None],))(lost) < 0.5
+    return (1 - 2 * near).clamp(min=0).square() * is_whole
 
 
 class _Patches:
@@ -120,8 +134,9 @@ def _thinned(side: int) -> Tensor:
 
     The two axes are left out: there lie the scene's upright edges, and those of JPEG's blocks.
     """
-    down, across = torch.fft.fftfreq(side)[:, None] * side, torch.fft.rfftfreq(side) * side
+    down = torch.fft.fftfreq(side, 1 / side, device="cpu")[:, None]
+    across = down[: side // 2 + 1, 0].abs()
     is_clear = torch.minimum(down.abs(), across) > _WINDOW_REACH
     share = (is_clear / torch.hypot(down, across).clamp(min=side / 16)).flatten()
-    draws = (torch.arange(len(share), dtype=torch.float64) * _GOLDEN).frac()
+    draws = (torch.arange(len(share), dtype=torch.float64, device="cpu") * _GOLDEN).frac()
     return (draws < share * (_FREQUENCIES / share.sum())).nonzero()[:, 0]

@@ -1,7 +1,7 @@
 """What a picture's edges say of a PSF's phase, to which its power spectrum is blind.
 
-A repeating pattern puts the same ripples into a spectrum as a shake. But only the phase of a real
-blur gathers the gradients into fewer, steeper edges.
+A PSF turned by 180° has the same power spectrum, and a repeating pattern puts the same ripples into
+it as a shake. But only the phase of the real blur restores fewer, steeper edges.
 """
 
 import torch
@@ -14,29 +14,28 @@ from .fourier import centred_transfer, difference_power, grid_for, periodic, pow
 _DAMPING, _NOISE_DAMPING = 1e-3, 1e-2
 _SMOOTHING = 0.35  # half the variance of a Gaussian
 _BORDER = 3
-_WORTH = 10  # of a gain, in the unit of a `Spectrum`'s misfit
 
 
 def phase_gains(image: Tensor, psfs: Tensor) -> tuple[Tensor, Tensor]:
-    """For images (N, 1, H, W), the gains (N, K) of PSFs (N, K, h, h) as they are, and turned.
+    """For images (N, 1, H, W), the gains (N, K) of PSFs (N, K, h, w) as they are, and turned.
 
-    A gain is the fall in `log_density` from a Wiener filter without the PSF's phase to one with
-    it. Both pass the same power, so noise has no say.
+    A gain is the rise in `sparsity` from a Wiener filter without the PSF's phase to one with it.
+    Both pass the same power, so noise has no say. The PSFs sum to 1.
     """
-    (height, width), grid = image.shape[-2:], grid_for(image, psfs.shape[-1] // 2)
+    (height, width), grid = image.shape[-2:], grid_for(image, max(psfs.shape[2:]) // 2)
     response, rough = centred_transfer(psfs, grid), difference_power(grid, image)
     damped = power(response) + _DAMPING + _NOISE_DAMPING * rough
     spectrum = torch.fft.rfft2(periodic(image, grid)) * (torch.exp(-_SMOOTHING * rough) / damped)
     inside = (..., slice(_BORDER, height - _BORDER), slice(_BORDER, width - _BORDER))
     without, given, turned = (
-        log_density(torch.fft.irfft2(spectrum * gains, grid)[inside])
+        sparsity(torch.fft.irfft2(spectrum * gains, grid)[inside])
         for gains in (power(response).sqrt(), response.conj(), response)
     )
-    return _WORTH * (without - given), _WORTH * (without - turned)
+    return given - without, turned - without
 
 
-def log_density(images: Tensor) -> Tensor:
-    """log(mean / RMS) of the gradients' lengths, (N, K): −0.12 for noise, and less with edges."""
+def sparsity(images: Tensor) -> Tensor:
+    """log(RMS / mean) of the gradients' lengths, (N, K): 0.12 for noise, and more with edges."""
     down, across = images.diff(dim=2)[..., 1:], images.diff(dim=3)[..., 1:, :]
     squared = torch.addcmul(down * down, across, across)
-    return ratio(squared.sqrt().mean((2, 3)), squared.mean((2, 3)).sqrt(), 1.0).log()
+    return ratio(squared.mean((2, 3)).sqrt(), squared.sqrt().mean((2, 3)), 1.0).log()

@@ -11,10 +11,11 @@ from torch.nn import functional
 from ...fidelity.measurement import Measurement
 from ...kernels.vectors import each
 from . import taps
-from .edges import BlurredIntegral, sharp_edges
-from .fourier import gradients_of, grid_for, periodic
+from .choice import spectrum_of
+from .edges import sharp_edges
+from .fourier import centred_transfer, gradients_of, grid_for, periodic
 from .phase import phase_gains
-from .spectrum import Spectrum
+from .spectral_fit import fit_spectrum
 
 # Picked on training photographs with simulated shake and on real ones, at a contrast of 1.
 _ZOOM = 2**0.5
@@ -25,6 +26,7 @@ _BOLDNESS = (1, 3)  # factors on them: cheap edges tend to no blur, and dear one
 _NOISE_PRICE = 2  # the least price, times the noise's variance, so that noise makes no edges
 _ROUNDS = 5
 _SPARSITY = 0.045  # over the root of the number of pixels, like the error of a tap
+_SMOOTHNESS, _STEPS = 0.04, 14
 _CHOOSING_LEVEL = 2  # half the size
 _LATE_LEVEL = 3  # where one more start sets out: the coarsest levels invent blur for a short shake
 _GHOST_LEVEL = 1  # on coarser ones, an island may yet grow into a part of the path
@@ -88,8 +90,9 @@ def _best(search: _Search, image: Tensor) -> _Search:
     """Each picture's best start, turned by 180° if the search took its mirror image."""
     count, rows = len(image), torch.arange(len(image), device=image.device)
     psfs = search.psf.unflatten(0, (-1, count))[:, :, 0].movedim(0, 1)
-    gain, turned = phase_gains(image, psfs)
-    best = (Spectrum.of(image).misfit_of(psfs) - gain.maximum(turned)).argmin(1)
+    spectrum, (gain, turned) = spectrum_of(image), phase_gains(image, psfs)
+    misfit = fit_spectrum(spectrum, spectrum.passed(psfs), has_error=False, is_sharp=True).cost
+    best = (misfit.to(gain) - gain.maximum(turned)).argmin(1)
     psf, data, noise, _ = (values[best * count + rows] for values in search)
     psf = torch.where(each((turned > gain)[rows, best]), psf.flip(2, 3), psf)
     return _Search(psf, data, noise, torch.ones_like(noise))
@@ -110,13 +113,13 @@ def _refined(
     filled, gradients, (first, last) = data, gradients_of(data), _PRICES
     for done in range(_ROUNDS):
         price = factor * first * (last / first) ** (done / (_ROUNDS - 1))
-        operator = BlurredIntegral(psf, grid)
-        edges, predicted = sharp_edges(operator, filled, price.maximum(least_price))
+        response = centred_transfer(psf, grid)
+        edges, predicted = sharp_edges(response, filled, price.maximum(least_price))
         filled = torch.lerp(predicted, data, inside)
         spectra = torch.fft.rfft2(edges)
-        expected = torch.fft.irfft2(operator.response * spectra, grid)
+        expected = torch.fft.irfft2(response * spectra, grid)
         blurred = torch.fft.rfft2(torch.lerp(expected, gradients, steps_inside))
-        psf = taps.fit_psf(psf, spectra, blurred, sparsity)
+        psf = taps.without_haze(taps.fit_psf(psf, spectra, blurred, sparsity, _SMOOTHNESS, _STEPS))
     return psf
 
 

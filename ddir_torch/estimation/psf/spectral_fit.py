@@ -61,7 +61,7 @@ def evidence(cost: Tensor, lower: Tensor) -> Tensor:
 def fit_spectrum(
     spectrum: Periodogram, passed: Tensor, *, has_error: Switch, is_sharp: Switch
 ) -> SpectralFit:
-    """Gauss–Newton on logarithms, for `passed` |H|² (N, K, M) and a switch for all K or each."""
+    """Gauss–Newton on logarithms, for `passed` |H|² (N or 1, K, M); a switch is for all K or each."""
     size, angle = spectrum.frequency.abs(), spectrum.frequency.angle()
     log_size = size.log()
     waves = [wave(order * angle) for order in (2, 4) for wave in (torch.cos, torch.sin)]
@@ -69,18 +69,19 @@ def fit_spectrum(
         [size**0, -log_size, -(size**2), *waves, *(w * log_size for w in waves[:2])]
     )
     count = spectrum.averaged.clamp(min=1)[:, None]
-    unit = spectrum.power.median(1).values.clamp(min=1e-30)[:, None, None]
+    unit = spectrum.power.quantile(0.5, 1).clamp(min=1e-30)[:, None, None]
     # The logarithm of a mean of few readings is too low, by a known amount.
     target = (spectrum.power[:, None] / unit).clamp(min=1e-12).log() + count.log() - count.digamma()
     scatter = 4 * (_SCENE_SCATTER + 1 / count)
 
+    passed = passed.expand(len(target), -1, -1)
     table = passed.new_tensor(_PARAMETERS).T[:, None, None]
     start, pull, lowest, highest = table.repeat(1, *passed.shape[:2], 1)
     pull[..., _SOFTNESS] = _SHARP_SCENE_WEIGHT * passed.new_tensor(is_sharp)
     order, few = size.argsort(), len(size) // 10
     scene_levels = target + start[..., _EXPONENT, None] * log_size - passed.log()
-    start[..., _LEVEL] = scene_levels[..., order[:few]].median(-1).values
-    floor = target[..., order[-few:]].median(-1).values
+    start[..., _LEVEL] = scene_levels[..., order[:few]].quantile(0.5, -1)
+    floor = target[..., order[-few:]].quantile(0.5, -1)
     is_fitted = passed.new_tensor(has_error) > 0
     start[..., _WHITE] = torch.where(is_fitted, floor - 1, floor)
     start[..., _ERROR] = torch.where(is_fitted, floor + 2, _LEFT_OUT)
@@ -106,9 +107,8 @@ def fit_spectrum(
         downhill = (weighted @ residual[..., None])[..., 0] - pull * (now - start)
         free = torch.where(downhill < 0, now > lowest, now < highest)
         curvature = (weighted @ slopes.mT) * (free[..., None] & free[..., None, :])
-        change = torch.linalg.solve_ex(curvature + (pull + _DAMPING).diag_embed(), downhill * free)[
-            0
-        ]
+        curvature += (pull + _DAMPING).diag_embed()
+        change = torch.linalg.solve_ex(curvature, downhill * free).result
         change = change / (change.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp(min=1)
         now = (now + change).clamp(lowest, highest)
 

@@ -1,74 +1,59 @@
 """A PSF's taps: their least-squares fit to sharp edges, and their support."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ...kernels.correlation import fast_length
 from ...kernels.vectors import each, ratio
-from ...operators.autograd_products import Map
-from ...operators.least_squares import LeastSquares, conjugate_gradients
-from ...operators.preconditioner import Preconditioner
 from .fourier import difference_power, power
 
 # Picked on training photographs with simulated shake.
-_SMOOTHNESS = 0.04  # the weight of ‖∇k‖², relative to the edges' energy
 _FAINT = 0.03  # of the peak: a neighbourhood this dark is outside the support
 _REGROWTH = 0.01  # of the peak: how much a tap outside the support is still expected to hold
-_REWEIGHTINGS, _STEPS = 2, 5
+_REWEIGHTINGS, _MOMENTUM = 2, 0.8
 _GHOST = 0.1  # of the brightest island's light
 _MOVE = 2e-3  # the light that a move by one pixel must gain
 _GAP = 1  # pixels about each tap that join it to an island
 
 
-@dataclass(frozen=True)
-class _Jacobi(Preconditioner):
-    """The eigenvalues are the diagonal of GᵀG itself."""
+def fit_psf(
+    psf: Tensor, edges: Tensor, blurred: Tensor, sparsity: float, smoothness: float, steps: int
+) -> Tensor:
+    """A better PSF (N, 1, h, w), from the real FFTs of sharp edges and of the data's gradients.
 
-    def inverse(
-        self, damping: Tensor, gain: Tensor | None = None, weights: Tensor | None = None
-    ) -> Map:
-        return (self.eigenvalues + each(damping)).reciprocal().mul
-
-
-def fit_psf(psf: Tensor, edges: Tensor, blurred: Tensor, sparsity: float) -> Tensor:
-    """A better PSF (N, 1, h, h), from the real FFTs of sharp edges and of the data's gradients.
-
-    Each tap is expected to be about as large as its neighbours were, which finds the support:
-    light gathers on the path, and the haze around it fades. The grid's width must be even.
+    It is least squares with no negative tap, by accelerated projected gradients. Each tap is expected to be about as large as
+    its neighbours were, so that light gathers on the path. `sparsity` weighs that expectation and
+    `smoothness` ‖∇k‖², relative to the edges' energy. The grid's width must be even.
     """
-    grid, side = (edges.shape[2], 2 * edges.shape[3] - 2), psf.shape[-1]
+    grid, (tall, wide) = (edges.shape[2], 2 * edges.shape[3] - 2), psf.shape[2:]
     products = [power(edges).sum(1, keepdim=True), (edges.conj() * blurred).sum(1, keepdim=True)]
     own, crossed = torch.fft.irfft2(torch.cat(products, 1), grid).split(1, 1)
     energy = own[..., :1, :1]
-    scale = ratio(torch.ones_like(energy), energy)
-    target = _lags(crossed, side).roll((side // 2, side // 2), (2, 3)) * scale
+    target = ratio(_lags(crossed, (tall, wide)).roll((tall // 2, wide // 2), (2, 3)), energy)
     # The normal equations need no lags beyond the PSF's side, so a small grid holds them.
-    small = (fast_length(2 * side - 1),) * 2
-    gains = torch.fft.rfft2(_lags(own, small[0]) * scale).real
-    gains = gains + _SMOOTHNESS * difference_power(small, psf)
+    small = fast_length(2 * tall - 1), fast_length(2 * wide - 1)
+    gains = torch.fft.rfft2(ratio(_lags(own, small), energy)).real
+    gains = gains + smoothness * difference_power(small, psf)
 
-    def normal(taps: Tensor) -> Tensor:
-        return torch.fft.irfft2(gains * torch.fft.rfft2(taps, small), small)[..., :side, :side]
-
-    fitted, damping = psf, psf.new_full((len(psf),), sparsity)
+    fitted = psf
     for _ in range(_REWEIGHTINGS):
         near = smoothed(fitted)
         peak = _peak(near).clamp(min=1e-12)
-        # In units of these deviations, the damping is a Gaussian prior on each tap.
-        deviations = ((near / peak + _FAINT) * (near + _REGROWTH * peak)).sqrt()
-        anchor = deviations * target / sparsity  # it carries the equations' right-hand side
-        task = LeastSquares(
-            0 * psf, anchor, damping, fitted / deviations, 0 * damping, normal, limits=(_STEPS, 0)
-        )
-        jacobi = _Jacobi((1 + 4 * _SMOOTHNESS) * deviations.square(), small)
-        solved = conjugate_gradients(task, fitted, deviations.mul, deviations.mul, jacobi).image
-        fitted = (deviations * solved).clamp(min=0)
-    near = smoothed(fitted)
-    fitted = fitted * (near > _FAINT * _peak(near))
+        precision = sparsity / ((near / peak + _FAINT) * (near + _REGROWTH * peak))
+        length = (_peak(gains) + precision).reciprocal()
+        kept, pull, ahead = 1 - length * precision, length * target, fitted
+        for _ in range(steps):
+            spent = torch.fft.irfft2(gains * torch.fft.rfft2(ahead, small), small)
+            moved = pull.addcmul(kept, ahead).addcmul_(length, spent[..., :tall, :wide], value=-1)
+            fitted, last = moved.clamp_(min=0), fitted
+            ahead = torch.lerp(last, fitted, 1 + _MOMENTUM)
     return torch.where((energy > 0) & (_total(fitted) > 0), normalised(fitted), psf)
+
+
+def without_haze(psf: Tensor) -> Tensor:
+    near = smoothed(psf)
+    return normalised(psf * (near > _FAINT * _peak(near)))
 
 
 def without_ghosts(psf: Tensor) -> Tensor:
@@ -82,7 +67,9 @@ def without_ghosts(psf: Tensor) -> Tensor:
         spread = own.scatter_reduce(1, own, spread, "amax").maximum(spread)
         labels = spread.gather(1, spread).view_as(psf)
     labels = labels.flatten(1)
-    light = torch.zeros_like(psf).flatten(1).scatter_add_(1, labels, psf.flatten(1))
+    light = torch.zeros_like(psf).flatten(1)
+    rows = torch.arange(len(psf), device=psf.device)[:, None]
+    light.index_put_((rows, labels), psf.flatten(1), accumulate=True)
     is_kept = light.gather(1, labels) >= _GHOST * light.amax(1, keepdim=True)
     return normalised(psf * is_kept.view_as(psf))
 
@@ -133,10 +120,12 @@ def smoothed(psf: Tensor) -> Tensor:
     return functional.avg_pool2d(functional.avg_pool2d(psf, 2, 1, 1), 2, 1)
 
 
-def _lags(correlation: Tensor, count: int) -> Tensor:
-    """The `count` shortest lags along each axis of a periodic correlation, in the FFT's order."""
-    lags = _offsets(count, correlation).long().roll(-(count // 2))
-    rows, columns = (lags % length for length in correlation.shape[-2:])
+def _lags(correlation: Tensor, counts: tuple[int, int]) -> Tensor:
+    """So many of the shortest lags along each axis of a periodic correlation, in an FFT's order."""
+    rows, columns = (
+        _offsets(count, correlation).long().roll(-(count // 2)) % length
+        for count, length in zip(counts, correlation.shape[2:], strict=True)
+    )
     return correlation[..., rows[:, None], columns]
 
 
