@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from ...kernels.vectors import each, ratio
 from .periodogram import Periodogram, periodogram
-from .phase import phase_gains
+from .phase import phase_gains, sparsity
 from .refinement import refined
 from .search import best_psfs, similar_psfs
 from .spectral_fit import evidence, fit_spectrum
@@ -23,6 +23,7 @@ _MIMICRY = 0.04  # what a false PSF can gain by mimicking the shape of JPEG's er
 _TURN_EVIDENCE = 0.012  # and 1/√pixels more
 _VISIBLE_FLOOR, _HIGH_FREQUENCY = 0.7, 2.6  # white noise's share of the power beyond that
 _GROSS_ERROR = 0.25  # of the data's deviation; noise and compression stay below it
+_EDGES = 0.16  # the least `sparsity` of a picture in which noise does not prevail
 _LEAST_CHANGE = 0.08  # of the PSF's light; a search is no more exact than that
 
 _SCALES = 0.2, 1.1  # too narrow a PSF does little harm, and looks like a soft scene
@@ -33,6 +34,7 @@ _REFINED_SIDE, _LEAST_ROOM = 256, 4  # in a picture of fewer PSFs, the taps woul
 
 _RESHAPED = "the PSF's size or shape does not fit the data, so one that does was used; check it"
 _TURNED = "the PSF fits the data only when turned by 180°, as it then was; check its convention"
+_SHARPER = "the picture is sharper than this PSF allows, so it was not deblurred; check the PSF"
 _ABSENT = "the data shows no sign of this PSF: it may be sharp already, or have another blur"
 
 
@@ -63,6 +65,7 @@ class _Reading(NamedTuple):
     spectrum: Periodogram
     cost: Tensor
     noise: Tensor
+    sparsity: Tensor
 
     @property
     def has_error(self) -> Tensor:
@@ -70,7 +73,13 @@ class _Reading(NamedTuple):
 
     @property
     def error_std(self) -> Tensor:
-        return (self.noise * self.peak * self.has_error).nan_to_num(0, 0, 0)
+        is_counted = self.has_error & ~self.is_picture(self.noise)
+        return (self.noise * self.peak * is_counted).nan_to_num(0, 0, 0)
+
+    def is_picture(self, noise: Tensor) -> Tensor:
+        """Whether what is unexplained is too strong for compression, and has edges unlike noise."""
+        is_gross = noise**2 > _GROSS_ERROR**2 * self.data.var((2, 3)).sum(1)
+        return is_gross & (self.sparsity > _EDGES)
 
 
 @torch.no_grad()
@@ -104,7 +113,15 @@ def check_psfs(data: Tensor, weights: Tensor | None, psfs: Tensor) -> PsfFinding
         else:
             absent[row] = _is_absent(reading, row, used[row].mean(1))
 
-    is_shake = may_change & ~is_symmetric & ~absent
+    # Taking that for noise would erase it, so such a picture is not deblurred.
+    is_sharper = reading.is_picture(torch.where(reshaped, std / reading.peak, reading.noise))
+    is_sharper &= may_change
+    point = torch.zeros_like(used)
+    point[..., used.shape[2] // 2, used.shape[3] // 2] = used.sum((2, 3))
+    used, std = torch.where(each(is_sharper), point, used), std * ~is_sharper
+    reshaped, absent = reshaped & ~is_sharper, absent & ~is_sharper
+
+    is_shake = may_change & ~is_symmetric & ~absent & ~is_sharper
     has_room = min(data.shape[2:]) >= _LEAST_ROOM * max(psfs.shape[2:])
     is_rough = is_shake & reading.has_error & has_room
     for row in is_shake.nonzero():
@@ -113,18 +130,18 @@ def check_psfs(data: Tensor, weights: Tensor | None, psfs: Tensor) -> PsfFinding
         if weights is not None:
             is_known = weights.expand(data.shape)[row].amin(1, keepdim=True) > 0
         psf = used[row, :1] / total
-        turned[row] = _is_turned(*_middle(grey, is_known, _TURN_SIDE), psf)
+        turned[row] = _is_turned(_middle(grey, _TURN_SIDE), psf)
         used[row] = torch.where(each(turned[row]), used[row].flip(2, 3), used[row])
         if is_rough[row]:
             side = max(_REFINED_SIDE, (_LEAST_ROOM + 1) * max(psf.shape[2:]))
             noise = reading.noise[row] / data.shape[1] ** 0.5
-            used[row] = total * refined(
-                *_middle(grey, is_known, side), used[row, :1] / total, noise
-            )
+            part = _middle(grey, side), _middle(is_known, side)
+            used[row] = total * refined(*part, used[row, :1] / total, noise)
 
-    found = {_RESHAPED: reshaped, _TURNED: turned, _ABSENT: absent}
+    found = {_RESHAPED: reshaped, _TURNED: turned, _ABSENT: absent, _SHARPER: is_sharper}
     doubts = {cause: rows for cause, rows in found.items() if rows.any()}
-    return PsfFindings(used if (reshaped | turned | is_rough).any() else None, doubts, std)
+    is_changed = reshaped | turned | is_rough | is_sharper
+    return PsfFindings(used if is_changed.any() else None, doubts, std)
 
 
 def _read(data: Tensor, weights: Tensor | None, psfs: Tensor) -> _Reading:
@@ -140,7 +157,9 @@ def _read(data: Tensor, weights: Tensor | None, psfs: Tensor) -> _Reading:
         has_error=(False, True, False, False),
         is_sharp=(False, False, True, True),
     )
-    return _Reading(data, peak, spectrum, fit.cost.to(data), fit.variance[:, 1].sqrt().to(data))
+    edges = sparsity(_middle(data, _TURN_SIDE)).mean(1)
+    cost, noise = fit.cost.to(data), fit.variance[:, 1].sqrt().to(data)
+    return _Reading(data, peak, spectrum, cost, noise, edges)
 
 
 def _is_absent(reading: _Reading, row: Tensor, psf: Tensor) -> Tensor:
@@ -175,15 +194,15 @@ def _reshaped(reading: _Reading, row: Tensor, psf: Tensor) -> tuple[Tensor, Tens
     return None
 
 
-def _is_turned(image: Tensor, is_known: Tensor, psf: Tensor) -> Tensor:
+def _is_turned(image: Tensor, psf: Tensor) -> Tensor:
     given, turned = phase_gains(image, psf)
     return (turned - given)[:, 0] > _TURN_EVIDENCE + image.numel() ** -0.5
 
 
-def _middle(image: Tensor, is_known: Tensor, side: int) -> tuple[Tensor, Tensor]:
-    """The central square of both, or as much of it as there is."""
-    rows, columns = (slice(max(n - side, 0) // 2, (n + side) // 2) for n in image.shape[2:])
-    return image[..., rows, columns], is_known[..., rows, columns]
+def _middle(images: Tensor, side: int) -> Tensor:
+    """The central square, or as much of it as there is."""
+    rows, columns = (slice(max(n - side, 0) // 2, (n + side) // 2) for n in images.shape[2:])
+    return images[..., rows, columns]
 
 
 def _skewness(data: Tensor) -> Tensor:

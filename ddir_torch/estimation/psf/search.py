@@ -29,8 +29,8 @@ def best_psfs(
 ) -> Iterator[Best]:
     """The best for a sharp scene: first with white noise alone, then with an error term too.
 
-    `family` takes sizes (N or 1, K) from `least` to `most`, and gives PSFs (N or 1, kinds, K, h, w).
-    Its first kinds are those of `round_psfs`. All are on the host, as the spectrum is.
+    `family` takes sizes (N or 1, K) from `least` to `most`, and gives PSFs (N or 1, kinds, K,
+    h, w), whose first kinds are those of `round_psfs`. All are on the host, as the spectrum is.
     """
     like, count = spectrum.power, math.ceil(math.log(most / least, _SIZE_STEP))
     rows = torch.arange(len(like), device=like.device)
@@ -49,7 +49,7 @@ def best_psfs(
 
 
 def round_psfs(widths: Tensor, like: Tensor) -> Tensor:
-    """Gaussians and discs (N, 2, K, h, w) as large as `like`, of deviations (N, K) along an axis."""
+    """Gaussians and discs (N, 2, K, h, w) as large as `like`, of axial deviations (N, K)."""
     radii, widths = _radii(like), widths[..., None, None]
     gaussian = (-0.5 * (radii / widths).square()).clamp(min=-40).exp() * (radii <= 4 * widths + 1)
     psfs = torch.stack([gaussian, (2 * widths + 0.5 - radii).clamp(min=0, max=1)], 1)

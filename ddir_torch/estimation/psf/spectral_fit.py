@@ -61,7 +61,7 @@ def evidence(cost: Tensor, lower: Tensor) -> Tensor:
 def fit_spectrum(
     spectrum: Periodogram, passed: Tensor, *, has_error: Switch, is_sharp: Switch
 ) -> SpectralFit:
-    """Gauss–Newton on logarithms, for `passed` |H|² (N or 1, K, M); a switch is for all K or each."""
+    """Gauss–Newton on logarithms, for |H|² (N or 1, K, M). A switch is for all K, or for each."""
     size, angle = spectrum.frequency.abs(), spectrum.frequency.angle()
     log_size = size.log()
     waves = [wave(order * angle) for order in (2, 4) for wave in (torch.cos, torch.sin)]

@@ -22,9 +22,10 @@ def fit_psf(
 ) -> Tensor:
     """A better PSF (N, 1, h, w), from the real FFTs of sharp edges and of the data's gradients.
 
-    It is least squares with no negative tap, by accelerated projected gradients. Each tap is expected to be about as large as
-    its neighbours were, so that light gathers on the path. `sparsity` weighs that expectation and
-    `smoothness` ‖∇k‖², relative to the edges' energy. The grid's width must be even.
+    It is least squares with no negative tap, by accelerated projected gradients. Each tap is
+    expected to be about as large as its neighbours were, so that light gathers on the path.
+    `sparsity` weighs that expectation and `smoothness` ‖∇k‖², relative to the edges' energy. The
+    grid's width must be even.
     """
     grid, (tall, wide) = (edges.shape[2], 2 * edges.shape[3] - 2), psf.shape[2:]
     products = [power(edges).sum(1, keepdim=True), (edges.conj() * blurred).sum(1, keepdim=True)]
