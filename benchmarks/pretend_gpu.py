@@ -278,7 +278,8 @@ class _Traffic(TorchDispatchMode):
         if name in _ROUNDING and _ROUNDING[name].fp32_precision == "tf32":
             args = map_tensors(_as_tf32, args)
         out = function(*args, **kwargs)
-        if not function.is_view and name not in _FREE:
+        is_copy = name == "contiguous" and not args[0].is_contiguous()
+        if is_copy or not (function.is_view or name in _FREE):
             self._count(args, kwargs, out)
         _note_double(self.counts, out)
         if hazard := _varies(function, args):

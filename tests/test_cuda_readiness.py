@@ -180,7 +180,7 @@ def handed_to_the_loop(operator, method, count):
     [*PAIRS[: len(METHODS)], ("phase ct", "ddir"), ("mri", "ddir")],
 )
 def test_a_step_has_static_shapes_and_reads_no_value(operator, method, monkeypatch):
-    """So a CUDA graph can hold it, unless it searches. The operations of one step, replayed, give the next."""
+    """So a CUDA graph can hold it. The operations of one step, replayed, give the next."""
     solver = METHODS[method]["method"]
     whole, images, everything = handed_to_the_loop(operator, method, 3)
     with torch.no_grad():

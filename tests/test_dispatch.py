@@ -177,6 +177,18 @@ def test_a_formulas_kernels_do_what_torch_does(formula, backend, other, request)
     torch.testing.assert_close(found, expected, **options)
 
 
+def test_a_formula_broadcasts_its_samples():
+    @elementwise
+    def scaled_where_known(x: Samples, factor: Samples) -> Samples:
+        return (x * factor).where(x.isfinite(), torch.nan).masked_fill(factor.isnan(), 2)
+
+    for shape in (), (2, 1, 1), (1, 3, 1), (2, 3, 1), (3, 1), (2, 1, 9):
+        x, factor = torch.rand(2, 3, 9), torch.rand(shape)
+        x[0, 1, 2], factor.view(-1)[1:2] = torch.inf, torch.nan
+        found = scaled_where_known.kernel("cpp")(x, factor)
+        torch.testing.assert_close(found, scaled_where_known.reference(x, factor), equal_nan=True)
+
+
 def test_a_formula_may_not_branch_on_a_value():
     @elementwise
     def branching(x: Scalars) -> Scalars:

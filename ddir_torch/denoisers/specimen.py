@@ -11,10 +11,10 @@ from .tnrd_files import shipped
 
 MOST_STAGES = 12
 _STAGES = 7  # that have constants of their own; later ones repeat the last
-FEATURES, ADVICE, MEMORY = 8, 5, 3
+FEATURES, CONTROLS, MEMORY = 8, 5, 3
 _WIDTH = 16
 _DATA_STEPS = 6  # in each stage
-_CLUES = FEATURES + MEMORY + 5
+_REFINER_INPUTS = FEATURES + MEMORY + 5
 _FINE, _MIDDLE, _COARSE = 16, 32, 48  # the U-Net's channels
 
 
@@ -30,20 +30,22 @@ class SpecimenPrior(SpecimenNetwork):
         super().__init__(ndim)
         self.first = kernel(_WIDTH, 9 * (FEATURES + MEMORY), 1)
         self.second = kernel(_WIDTH, 9 * _WIDTH, 1.4)
-        self.last = kernel(ADVICE + MEMORY, 9 * _WIDTH, 0.1)
+        self.last = kernel(CONTROLS + MEMORY, 9 * _WIDTH, 0.1)
         if ndim == 3:
             self.axial = kernel(_WIDTH, 3 * _WIDTH, 0)
-        self.biases = nn.Parameter(torch.zeros(_STAGES + 1, 2 * _WIDTH + ADVICE + MEMORY))
+        self.biases = nn.Parameter(torch.zeros(_STAGES + 1, 2 * _WIDTH + CONTROLS + MEMORY))
         self.setting = nn.Parameter(torch.zeros(2, _WIDTH))
         self.lengths = nn.Parameter(torch.full((_STAGES, _DATA_STEPS), 1.5))
         self.momenta = nn.Parameter(torch.linspace(0.7, 0.95, _STAGES)[:, None] + 0 * self.lengths)
 
     def forward(self, features: Sequence[Tensor], setting: Tensor, stage: int) -> Tensor:
-        """Advice and memory, stacked, from features and memory. Each is (N, depth, H, W).
+        """Controls and memory, stacked, from features and memory. Each is (N, depth, H, W).
 
         `setting` (N, 2) describes the blur and the voxel.
         """
-        return in_bands(lambda x: self._band(x, setting, stage), features, ADVICE + MEMORY, halo=4)
+        return in_bands(
+            lambda x: self._band(x, setting, stage), features, CONTROLS + MEMORY, halo=4
+        )
 
     def data_steps(self, stage: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The length and momentum of each."""
@@ -52,7 +54,7 @@ class SpecimenPrior(SpecimenNetwork):
 
     def _band(self, features: Tensor, setting: Tensor, stage: int) -> Tensor:
         biases = self.biases[min(stage, _STAGES)]
-        first, second, last = biases.split([_WIDTH, _WIDTH, ADVICE + MEMORY])
+        first, second, last = biases.split([_WIDTH, _WIDTH, CONTROLS + MEMORY])
         hidden = in_plane(features, self.first)
         hidden += (first + setting @ self.setting)[:, None, None, None]
         hidden = hidden.relu_()
@@ -64,7 +66,7 @@ class SpecimenPrior(SpecimenNetwork):
 class SpecimenRefiner(SpecimenNetwork):
     """A U-Net of three levels that ends the last stage. It sees far enough to follow a filament.
 
-    It has no biases, so its correction scales with its clues, whatever the data's units.
+    It has no biases, so its correction scales with its inputs, whatever the data's units.
     """
 
     name = "specimen-refiner"
@@ -72,7 +74,7 @@ class SpecimenRefiner(SpecimenNetwork):
     def __init__(self, ndim: int) -> None:
         super().__init__(ndim)
         widths = _FINE, _MIDDLE, _COARSE
-        inputs = _CLUES, _FINE, _MIDDLE
+        inputs = _REFINER_INPUTS, _FINE, _MIDDLE
         self.down = nn.ParameterList(map(kernel, widths, [9 * n for n in inputs], [1.2] * 3))
         self.before = nn.ParameterList(kernel(n, 9 * n, 1.2) for n in widths[1:])
         self.after = nn.ParameterList(kernel(n, 9 * n, 1.2) for n in widths)
@@ -82,13 +84,13 @@ class SpecimenRefiner(SpecimenNetwork):
             self.axial_down = nn.ParameterList(kernel(n, 3 * n, 0) for n in widths)
             self.axial_up = nn.ParameterList(kernel(n, 3 * n, 0) for n in widths)
 
-    def forward(self, clues: Sequence[Tensor]) -> Tensor:
-        """The correction to the root of the light. It and each clue are (N, depth, H, W)."""
-        return in_bands(self.correction, clues, 1, halo=24)[0]
+    def forward(self, inputs: Sequence[Tensor]) -> Tensor:
+        """The correction to the root of the light. It and each input are (N, depth, H, W)."""
+        return in_bands(self.correction, inputs, 1, halo=24)[0]
 
-    def correction(self, clues: Tensor) -> Tensor:
-        """From clues that are stacked along the last axis."""
-        return self._level(clues, 0) @ self.last.T
+    def correction(self, inputs: Tensor) -> Tensor:
+        """From inputs that are stacked along the last axis."""
+        return self._level(inputs, 0) @ self.last.T
 
     def _level(self, values: Tensor, level: int) -> Tensor:
         values = in_plane(values, self.down[level], stride=2 if level else 1).relu_()

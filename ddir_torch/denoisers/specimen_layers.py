@@ -17,6 +17,7 @@ from torch.nn import functional
 from ..atomic import atomic_write
 
 _VOXELS_FOR_EACH_HALO_ROW = 2**16  # a wider halo needs taller bands to be worth its cost
+_VOXELS_ON_A_GPU = 2**22  # about 1 GB; it has no cache to stay in, and each band costs launches
 
 
 class SpecimenNetwork(nn.Module):
@@ -60,7 +61,8 @@ def in_bands(
     Each band starts at a multiple of `halo`, so that strides which divide it keep their phase.
     """
     height = features[0].shape[2]
-    rows = halo * max(_VOXELS_FOR_EACH_HALO_ROW * height // features[0].numel(), 4)
+    voxels = _VOXELS_FOR_EACH_HALO_ROW if features[0].is_cpu else _VOXELS_ON_A_GPU // halo
+    rows = halo * max(voxels * height // features[0].numel(), 4)
     out = features[0].new_empty(outputs, *features[0].shape)
     for top in range(0, height, rows):
         start = max(top - halo, 0)

@@ -7,6 +7,8 @@ vary. The values never do, and a sort gives them too.
 import torch
 from torch import Tensor
 
+_PARTS = 10**6  # of a share, so that ranks are worked out in whole numbers
+
 
 def median(values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     """The lower of two middle values; NaN if there is one."""
@@ -19,9 +21,14 @@ def median(values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
 def nanmedian(values: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     if not _must_sort(values):
         return values.nanmedian(dim, keepdim).values
-    last = (~values.isnan()).sum(dim, keepdim=True).clamp(min=1) - 1  # NaN is sorted behind it
-    middle = values.sort(dim).values.gather(dim, last // 2)
-    return middle if keepdim else middle.squeeze(dim)
+    return nanquantile(values, 0.5, dim, keepdim)
+
+
+def nanquantile(values: Tensor, share: float, dim: int, keepdim: bool = False) -> Tensor:
+    """The lower of two neighbours. torch's own limits the size, and needs float64."""
+    last = (values == values).sum(dim, keepdim=True).clamp(min=1) - 1  # NaN is sorted behind it
+    value = values.sort(dim).values.gather(dim, last * round(share * _PARTS) // _PARTS)
+    return value if keepdim else value.squeeze(dim)
 
 
 def kthvalue(values: Tensor, k: int, dim: int, keepdim: bool = False) -> Tensor:

@@ -137,12 +137,14 @@ def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, ...]) 
         padded = tuple(side + n - 1 for side, n in zip(shape, taps, strict=True))
         grid, shift = tuple(map(correlation.fast_length, padded)), [1 - n for n in taps]
     response = torch.fft.rfftn(_wrapped(psf, grid).roll(shift, axes), grid)
+    # The CPU's kernel conjugates as it reads; torch would make a copy in each call.
+    opposite = response.conj() if response.is_cpu else response.conj().resolve_conj()
 
     def forward(images: Tensor) -> Tensor:
         return multiply_spectrum(pad(images, margins, mode), response, grid, shape)
 
     def adjoint(data: Tensor) -> Tensor:
-        return fold(multiply_spectrum(data, response.conj(), grid, padded), margins, mode)
+        return fold(multiply_spectrum(data, opposite, grid, padded), margins, mode)
 
     return Convolution(forward, adjoint)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..denoisers.specimen import MOST_STAGES, SpecimenPrior, specimen_prior, specimen_refiner
 from ..fidelity.base import Estimate
+from ..kernels.elementwise import Counts, Flags, Samples, Scalars, Sums, elementwise
 from ..kernels.vectors import ratio
 from ..operators.base import Operator
 from . import photon_steps
@@ -33,7 +34,7 @@ def is_light_only(blur: Operator) -> Tensor:
 
 @dataclass(frozen=True)
 class GuidedLucy(Method):
-    """Richardson–Lucy with momentum, whose pace and smoothing a learned prior sets at each pixel.
+    """Richardson–Lucy with momentum, whose steps and smoothing a learned prior sets at each pixel.
 
     An update is one of its `stages`, of which there are at most 12. The last one ends with the
     refiner, and a problem has converged if then √misfit ≤ 1.3δ.
@@ -53,14 +54,14 @@ class GuidedLucy(Method):
             self._camera(problem, image, measurement.data, trust),
             tuple(range(2, psf.ndim)),
         )
-        response = psf.square().sum(axes, keepdim=True).sqrt() / psf.sum(axes, keepdim=True)
-        response = response.detach().expand(*image.shape[:2], *response.shape[2:])
+        psf_norm = psf.square().sum(axes, keepdim=True).sqrt() / psf.sum(axes, keepdim=True)
+        psf_norm = psf_norm.detach().expand(*image.shape[:2], *psf_norm.shape[2:])
         size = problem.operator.voxel_size
         aspect = 1 if psf.ndim == 4 else 2 * size[0] / sum(size[1:]) if size else _USUAL_ASPECT
         assert measurement.photons is not None
         light = problem.operator.crop_margins(image)
         first = camera._replace(light=light - measurement.photons.background)
-        iterate, scales = photon_steps.start(_prior(image), first, response, aspect)
+        iterate, scales = photon_steps.start(_prior(image), first, psf_norm, aspect)
         return self._state(problem, camera, iterate, scales, is_done=False)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
@@ -74,7 +75,7 @@ class GuidedLucy(Method):
         prior = _prior(expected)
         iterate = photon_steps.fitted(prior, camera, scales, iterate, expected, k)
         if k + 1 < stages:
-            iterate = photon_steps.advised(prior, camera, scales, iterate, k + 1)
+            iterate = photon_steps.regularized(prior, camera, scales, iterate, k + 1)
         else:
             refiner = specimen_refiner(prior.ndim, expected.device, expected.dtype)
             iterate = photon_steps.refined(refiner, camera.margins, scales, iterate, stages)
@@ -82,26 +83,26 @@ class GuidedLucy(Method):
 
     def status(self, problem: Problem, state: State) -> Tensor:
         is_explained = problem.is_explained(state.misfit, _TAU * 2 ** max(-self.sharpness, 0))
-        verdict = torch.where(is_explained, int(Status.NOISE_LEVEL_REACHED), int(Status.STALLED))
-        return verdict.where(state.memory[0], RUNNING)
+        return _verdict(problem.delta, state.memory[0], is_explained)
 
     def _camera(
         self, problem: Problem, image: Tensor, data: Tensor, trust: Tensor | None
     ) -> Camera:
-        """With a PSF of sum 1. `trust` holds the weights of all terms but the photons'."""
+        """`trust` holds the weights of all terms but the photons'."""
         operator, line = problem.operator, problem.measurement.photons
         assert line is not None
         blur, adjoint = operator.linearize(image)
         total, boost = _psf_sum(operator), _SHARPNESS_BASE**self.sharpness
         excess = [wide - side for wide, side in zip(image.shape[2:], data.shape[2:], strict=True)]
         return Camera(
-            lambda light: blur(light) / total,
-            lambda values: adjoint(values / total),
+            blur,
+            adjoint,
             data - line.background,
             line.gain / boost,
             line.dark_variance / boost,
             torch.ones_like(total) if trust is None else trust,
             tuple(n for extra in excess for n in (extra // 2, extra - extra // 2)),
+            total,
         )
 
     def _state(
@@ -112,7 +113,7 @@ class GuidedLucy(Method):
         light = iterate.root.square()
         expected = camera.blur(light)
         factor = _flux_factor(camera, expected)
-        image = line.background.addcmul(factor, light) / _psf_sum(problem.operator)
+        image = (line.background / camera.psf_sum).addcmul(factor, light)
         estimate = Estimate(
             problem.operator, image if problem.bounds is None else image.clamp(*problem.bounds)
         )
@@ -120,8 +121,7 @@ class GuidedLucy(Method):
             vars(estimate)["predicted"] = line.background.addcmul(factor, expected)
         now = problem.fidelity.reweight(measurement, estimate)
         assert now.weights is not None
-        variance = line.variance(estimate.predicted.detach())
-        trust = now.weights * variance / problem.noise_std.view(-1, *[1] * (image.ndim - 1)) ** 2
+        trust = _trust(now.weights, line.variance(estimate.predicted.detach()), problem.noise_std)
         zeros, nothing = torch.zeros_like(problem.delta), image.new_empty(len(image), 0)
         memory = (
             torch.full_like(zeros, is_done, dtype=torch.bool),
@@ -135,11 +135,35 @@ class GuidedLucy(Method):
         return State(estimate.image, nothing, misfit, zeros, zeros, nothing, memory)
 
 
+@elementwise
+def _verdict(delta: Scalars, is_done: Flags, is_explained: Flags) -> Counts:
+    stalled = torch.full_like(delta, int(Status.STALLED))
+    return stalled.masked_fill(is_explained, int(Status.NOISE_LEVEL_REACHED)).where(
+        is_done, RUNNING
+    )
+
+
+@elementwise
+def _trust(weights: Samples, variance: Samples, noise_std: Scalars) -> Samples:
+    return weights * variance / noise_std**2
+
+
 def _flux_factor(camera: Camera, expected: Tensor) -> Tensor:
-    """What makes the predicted light add up to the measured light."""
-    axes, weights = tuple(range(2, expected.ndim)), camera.precision(torch.zeros_like(expected))
-    measured, predicted = ((weights * x).sum(axes, keepdim=True) for x in (camera.light, expected))
-    return ratio(measured, predicted, 1.0).clamp(*_FLUX_RANGE)
+    """What makes the `expected` light add up to the measured light."""
+    channels = (x.expand_as(expected).flatten(0, 1) for x in (camera.light, expected, camera.trust))
+    shape = *expected.shape[:2], *[1] * (expected.ndim - 2)
+    measured, predicted = _fluxes(*channels)
+    return _bounded_ratio(measured.view(shape), predicted.view(shape), camera.psf_sum)
+
+
+@elementwise
+def _fluxes(measured: Samples, expected: Samples, trust: Samples) -> tuple[Sums, Sums]:
+    return trust * measured, trust * expected
+
+
+@elementwise
+def _bounded_ratio(measured: Samples, expected: Samples, psf_sum: Samples) -> Samples:
+    return ratio(measured * psf_sum, expected, 1.0).clamp(*_FLUX_RANGE) / psf_sum
 
 
 def _psf_sum(operator: Operator) -> Tensor:

@@ -44,8 +44,8 @@ def measurements(
     while True:
         aspect, is_open = random.choice(aspects), random.random() < 0.6
         margins = tuple(margin * is_open for margin in sizes.margins for _ in "ab")
-        camera, response, truth = _measured(*pools[aspect], sizes, margins, random)
-        iterate, scales = photon_steps.start(prior, camera, response, aspect)
+        camera, psf_norm, truth = _measured(*pools[aspect], sizes, margins, random)
+        iterate, scales = photon_steps.start(prior, camera, psf_norm, aspect)
         yield camera, scales, iterate, truth
 
 
@@ -95,9 +95,10 @@ def _measured(
         read**2,
         level,
         margins,
+        torch.ones_like(read),
     )
-    response = psf.square().sum(axes, keepdim=True).sqrt()
-    return camera, response, crop(scene, margins) + shift
+    psf_norm = psf.square().sum(axes, keepdim=True).sqrt()
+    return camera, psf_norm, crop(scene, margins) + shift
 
 
 def _crop(specimens: list[np.ndarray], grid: tuple[int, ...], random: Generator) -> Tensor:

@@ -81,7 +81,7 @@ def _prior_losses(prior: SpecimenPrior, random: Generator) -> Iterator[Tensor]:
             errors = []
             for stage in stages:
                 iterate = photon_steps.fitted(prior, camera, scales, iterate, None, stage)
-                iterate = photon_steps.advised(prior, camera, scales, iterate, stage + 1)
+                iterate = photon_steps.regularized(prior, camera, scales, iterate, stage + 1)
                 errors.append(_error(crop(iterate.root, camera.margins).square(), truth).mean())
             yield errors[-1] + _EARLY_WEIGHT * torch.stack(errors[:-1]).mean()
             if stages.stop >= MOST_STAGES or random.random() > _CHANCE_TO_GO_ON:
@@ -107,19 +107,19 @@ def _refiner_losses(refiner: SpecimenRefiner, steps: int, random: Generator) -> 
 
 @torch.no_grad()
 def _endings(prior: SpecimenPrior, random: Generator) -> Iterator[list[Tensor]]:
-    """The true root, the root and the clues along the last axis, at an early stage and the last."""
+    """The true root, the root and the inputs, stacked last, at an early stage and the last."""
     for camera, scales, iterate, truth in measurements(prior, _REFINER_SIZES[prior.ndim], random):
         endings, early = [], random.integers(1, MOST_STAGES - 2)
         for stages in range(1, MOST_STAGES + 1):
             iterate = photon_steps.fitted(prior, camera, scales, iterate, None, stages - 1)
             if stages in (early, MOST_STAGES):
-                clues = photon_steps.clues(camera.margins, scales, iterate, stages)
+                inputs = photon_steps.refiner_inputs(camera.margins, scales, iterate, stages)
                 known = [
-                    x.reshape(clues[0].shape)
+                    x.reshape(inputs[0].shape)
                     for x in (truth.clamp(min=0).sqrt(), crop(iterate.root, camera.margins))
                 ]
-                endings.append(torch.stack([*known, *clues], -1).half())
-            iterate = photon_steps.advised(prior, camera, scales, iterate, stages)
+                endings.append(torch.stack([*known, *inputs], -1).half())
+            iterate = photon_steps.regularized(prior, camera, scales, iterate, stages)
         yield endings
 
 

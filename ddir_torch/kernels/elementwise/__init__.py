@@ -65,9 +65,12 @@ def elementwise(function: Function) -> Function:
 
     def run(backend: Callable[..., list[Tensor]], *arguments: Any) -> Any:
         shape = formula.shape(arguments)
-        if (flat := formula.laid_out(arguments, shape)) is None:
+        channels = formula.by_channel(arguments, shape)
+        rows = shape if channels is None else (shape[0] * shape[1], *shape[2:])
+        if (layout := formula.laid_out(channels or arguments, rows)) is None:
             return NotImplemented
-        results = backend(traced(tuple([x is None for x in arguments])), flat, shape)
+        results = backend(traced(layout[0]), layout[1], rows)
+        results = results if channels is None else [x.view(shape) for x in results]
         return results[0] if is_single else tuple(results)
 
     reference.__signature__ = signature.replace(  # type: ignore[attr-defined]
@@ -83,13 +86,15 @@ def elementwise(function: Function) -> Function:
         triton=partial(run, _run_triton),
         own_dtype=[p.name for p in parameters if _kind(p.annotation) in (FLAGS, COUNTS)],
     )
-    _PROGRAMS[job] = traced
+    _PROGRAMS[job] = lambda given: traced(
+        tuple([None if x is None else kind for x, kind in zip(given, inputs, strict=True)])
+    )
     return cast(Function, job)
 
 
 def cpu_address(formula: Callable[..., Any], *arguments: Any) -> int:
     """Of the formula's C++ function for such arguments, so that another kernel can call it."""
-    return cpu.address(_PROGRAMS[formula](tuple(x is None for x in arguments)), arguments[0].dtype)
+    return cpu.address(_PROGRAMS[formula](arguments), arguments[0].dtype)
 
 
 def _run_triton(*arguments: Any) -> list[Tensor]:

@@ -20,6 +20,7 @@ SAMPLES, SCALARS, FLAGS, COUNTS, SUMS, NUMBER = (
     "sums",
     "number",
 )
+Kinds = tuple[str | None, ...]  # None for an argument that is not given
 _DTYPES = {FLAGS: torch.bool, COUNTS: torch.int64}
 
 
@@ -76,15 +77,19 @@ class Formula(NamedTuple):
             for kind in self.outputs
         ]
 
-    def laid_out(self, arguments: Sequence[Any], shape: tuple[int, ...]) -> list[Any] | None:
-        """The arguments that are given, each tensor with its stride from problem to problem.
+    def laid_out(
+        self, arguments: Sequence[Any], shape: tuple[int, ...]
+    ) -> tuple[Kinds, list[Any]] | None:
+        """What each argument is read as, and those given, each tensor with its problems' stride.
 
         None if they are not of their kinds.
         """
+        kinds: list[str | None] = []
         flat: list[Any] = []
         count, size = shape[0], math.prod(shape[1:])
         for x, kind in zip(arguments, self.inputs, strict=True):
             if x is None:
+                kinds.append(None)
                 continue
             if kind == NUMBER:
                 flat.append(float(x))
@@ -98,9 +103,29 @@ class Formula(NamedTuple):
                 flat += x, size
             elif x.shape == (1, *shape[1:]):
                 flat += x, 0
+            elif x.numel() == 1 or x.shape == (count, *[1] * (len(shape) - 1)):
+                kind = SCALARS
+                flat += x, int(x.numel() > 1)
             else:
                 flat += x.expand(shape).contiguous(), size
-        return flat
+            kinds.append(kind)
+        return tuple(kinds), flat
+
+    def by_channel(self, arguments: Sequence[Any], shape: tuple[int, ...]) -> list[Any] | None:
+        """With each channel as a problem, if that spares spreading out a value for each channel."""
+        if len(shape) < 3 or shape[1] == 1 or {*self.inputs, *self.outputs} - {SAMPLES, NUMBER}:
+            return None
+        tensors = [x for x in arguments if isinstance(x, Tensor)]
+        if any(x.ndim != len(shape) for x in tensors) or not any(
+            x.shape[1] > 1 and x.shape[2:].numel() == 1 for x in tensors
+        ):
+            return None
+        return [
+            x.expand(*shape[:2], *x.shape[2:]).flatten(0, 1).contiguous()
+            if isinstance(x, Tensor)
+            else x
+            for x in arguments
+        ]
 
 
 @dataclass(eq=False)
@@ -121,6 +146,8 @@ class Program:
     def number(self, x: Any) -> "Symbol":
         if isinstance(x, Symbol):
             return self.emit("where", x, 1, 0) if x.is_flag else x
+        if x != x:
+            return self.emit("sub", self.number(torch.inf), torch.inf)
         if abs(x) == torch.inf:
             infinity = Symbol(self, "infinity", [], False, False)
             return infinity if x > 0 else self.emit("neg", infinity)
@@ -170,6 +197,15 @@ class Symbol:
     def square(self) -> "Symbol":
         return self**2
 
+    def isnan(self) -> "Symbol":
+        return self._apply("ne", self)
+
+    def isfinite(self) -> "Symbol":
+        return self._apply("abs")._apply("lt", torch.inf)
+
+    def where(self, condition: "Symbol", other: Any) -> "Symbol":
+        return self.program.emit("where", condition, self, other)
+
     def rsqrt(self) -> "Symbol":
         return self._apply("sqrt")._apply_reversed("truediv", 1)
 
@@ -192,11 +228,10 @@ for _name in ("abs", "sqrt", "exp", "log", "minimum", "maximum"):
     setattr(Symbol, _name, partialmethod(Symbol._apply, _name))
 
 
-def trace(function: Callable[..., Any], formula: Formula, missing: tuple[bool, ...]) -> Program:
+def trace(function: Callable[..., Any], formula: Formula, kinds: Kinds) -> Program:
     program = Program(formula)
     arguments = [
-        None if is_missing else Symbol(program, kind, [], kind == FLAGS, kind == SAMPLES)
-        for kind, is_missing in zip(formula.inputs, missing, strict=True)
+        kind and Symbol(program, kind, [], kind == FLAGS, kind == SAMPLES) for kind in kinds
     ]
     with torch.no_grad():
         results = function(*arguments)
