@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,7 +26,7 @@ def atomic_write(
     The hidden name is the same every time, so a new attempt clears what a killed one left.
     A failure of the system names `path`.
     """
-    partial = path.with_name(f".ddir-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}")
+    partial = _hidden(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with io.FileIO(partial, "w") as raw, _CheckedFile(raw) as file:
@@ -41,3 +42,32 @@ def atomic_write(
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(
+    path: Path, before_rename: Callable[[Path], None] | None = None
+) -> Iterator[Path]:
+    """Likewise for a folder, which replaces any folder at `path`."""
+    partial = _hidden(path)
+    replaced = partial.with_name(f"{partial.name}-old")
+    for left_over in (partial, replaced):
+        shutil.rmtree(left_over, ignore_errors=True)
+    partial.mkdir(parents=True)
+    try:
+        yield partial
+        for file in filter(Path.is_file, partial.rglob("*")):
+            with file.open("rb+") as written:
+                os.fsync(written.fileno())
+        if before_rename:
+            before_rename(partial)
+        if path.exists():
+            path.replace(replaced)
+        partial.replace(path)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    shutil.rmtree(replaced, ignore_errors=True)
+
+
+def _hidden(path: Path) -> Path:
+    return path.with_name(f".ddir-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}")

@@ -89,7 +89,7 @@ def test_overshoot_is_clipped_in_integers_kept_in_floats_and_bounded_on_request(
     soft = ndimage.gaussian_filter(edge, 0.7)  # less than we claim, so the result overshoots
     np.save("float.npy", as_type(soft) * 1.0)
     np.save("byte.npy", as_type(soft))
-    assert deblur("float.npy", "byte.npy", "-o", "out", "--noise-std", 1) == 0
+    assert deblur("float.npy", "byte.npy", "-o", "out", "--noise-std", 1, "--dtype", "same") == 0
     free, clipped = np.load("out/float.npy"), np.load("out/byte.npy")
     assert free.min() < -2
     assert free.max() > 257

@@ -109,7 +109,8 @@ def test_ome_under_a_new_name_points_to_itself(path):
     planes = [(c, z, 2 * z + c, "a") for c in (0, 1) for z in (0, 1)]  # not the declared order
     tifffile.imwrite(path, pixels, description=ome_document("a", planes), metadata=None, **GREY)
     header, _ = read(path)
-    assert (header.stack_axes, header.optics) == ("ZC", (1.4, 1.515, pytest.approx((461, 509))))
+    assert (header.stack_axes, header.optics[:2]) == ("ZC", (1.4, 1.515))
+    assert [c.wavelength_nm for c in header.optics.channels] == pytest.approx([461, 509])
     assert header.voxel_size == pytest.approx((0.2, 0.07, 0.065))
     expected, target = tifffile.imread(path), copy(path)
     path.unlink()
@@ -127,7 +128,8 @@ def test_one_file_of_an_ome_set_becomes_a_file_of_its_own(path):
     planes = [(c, z, z, "ba"[c]) for c in (0, 1) for z in (0, 1)]
     tifffile.imwrite(path, pixels, description=ome_document("a", planes), metadata=None)
     header, _ = read(path)
-    assert (header.stack_axes, header.optics.wavelengths_nm) == ("Z", pytest.approx((509,)))
+    assert (header.stack_axes, len(header.optics.channels)) == ("Z", 1)
+    assert header.optics.channels[0].wavelength_nm == pytest.approx(509)
     assert "other files of its OME set" in lost(path)
     with tifffile.TiffFile(copy(path)) as new:
         np.testing.assert_array_equal(new.asarray(), pixels)

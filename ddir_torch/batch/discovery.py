@@ -1,6 +1,7 @@
 """Which files to read, and where each one's result goes."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -9,13 +10,15 @@ from pathlib import Path
 from typing import Protocol
 
 from ddir_torch.batch.results.report import read_report
-from ddir_torch.io.images import FORMAT_OF_SUFFIX, unpacked_name
+from ddir_torch.io import instruments
+from ddir_torch.io.images import FORMAT_OF_SUFFIX, OUTPUT_FORMATS, unpacked_name
 from ddir_torch.io.saved_psf import SAVED_PSF_SUFFIXES
 
 PLOT_SUFFIX = ".ddir-plot.png"
 _PSF_SUFFIX = ".ddir-psf.tif"
 _REPORT = "ddir-report.jsonl"
 _OTHER_RESULT = ".tif"  # for an HDF5 file, or a folder that is one input
+_INSTRUMENTS_RESULT = ".ome.tif"
 
 _Identity = tuple[int, int] | None
 
@@ -28,6 +31,9 @@ class Reader(Protocol):
 
     def is_one_input(self, folder: Path) -> bool: ...
 
+    def scenes(self, path: Path) -> list[str]:
+        """The names of a file's separate images. With two or more, each has its own output."""
+
 
 @dataclass(frozen=True)
 class Job:
@@ -35,6 +41,7 @@ class Job:
     output: Path
     name: str  # short, for messages
     psf: Path | None = None  # where to save the PSF
+    scene: int = 0
 
     @property
     def plot(self) -> Path:
@@ -58,14 +65,19 @@ def make_plan(inputs: Sequence[Path], output: str, reader: Reader, save_psf: str
     target, names_a_folder = _absolute(Path(output)), _names_a_folder(output)
 
     if len(sources) == 1 and not names_a_folder and _is_one_input(sources[0], reader):
-        if target.suffix.lower() not in FORMAT_OF_SUFFIX:
+        if len(scenes := reader.scenes(sources[0])) > 1:
+            raise ValueError(
+                f"the output {output} names a file, but the {len(scenes)} scenes of "
+                f"{sources[0].name} need a folder; end it with /"
+            )
+        if target.suffix.lower() not in OUTPUT_FORMATS:
             raise ValueError(
                 f"cannot write {target.suffix} files; end the output with one of "
-                f"{' '.join(FORMAT_OF_SUFFIX)}, or with / for a folder"
+                f"{' '.join(OUTPUT_FORMATS)}, or with / for a folder"
             )
         report = target.with_name(f"{target.name}.{_REPORT}")
         plan = Plan([Job(sources[0], target, sources[0].name)], report)
-    elif target.is_file() or (not names_a_folder and target.suffix.lower() in FORMAT_OF_SUFFIX):
+    elif target.is_file() or (not names_a_folder and target.suffix.lower() in OUTPUT_FORMATS):
         raise ValueError(f"the output {output} names a file, but these inputs need a folder")
     else:
         plan = _mirror(sources, target, reader)
@@ -76,6 +88,8 @@ def make_plan(inputs: Sequence[Path], output: str, reader: Reader, save_psf: str
 
 
 def _names_a_folder(name: str) -> bool:
+    if Path(name).suffix.lower() == ".zarr":  # a shell completes it with a slash
+        return False
     return Path(name).is_dir() or name.endswith(("/", os.sep)) or not Path(name).suffix
 
 
@@ -115,8 +129,16 @@ def _mirror(sources: list[Path], target: Path, reader: Reader) -> Plan:
     for path, name in names.items():
         result = _result_name(name)
         if result != name and taken[str(result).casefold()] > 1:  # a.h5 beside a.tif
-            result = name.with_name(name.name + result.suffix)
-        jobs.append(Job(path, target / result, name.as_posix()))
+            is_ome = name.suffix.lower() in instruments.FORMAT_OF_SUFFIX
+            result = name.with_name(name.name + (_INSTRUMENTS_RESULT if is_ome else result.suffix))
+        if len(scenes := reader.scenes(path)) < 2:
+            jobs.append(Job(path, target / result, name.as_posix()))
+            continue
+        suffix = ".ome.zarr" if result.suffix == ".zarr" else _INSTRUMENTS_RESULT
+        folder = target if sources == [path] else target / f"{name}.scenes"
+        for number, label in enumerate(_file_names(scenes)):
+            output = folder / (label + suffix)
+            jobs.append(Job(path, output, f"{name.as_posix()}/{label}", scene=number))
     return Plan(jobs, target / _REPORT, strays, results)
 
 
@@ -150,7 +172,17 @@ def _with_saved_psfs(jobs: list[Job], name: str) -> list[Job]:
 
 def _result_name(name: Path) -> Path:
     name = unpacked_name(name)
+    if kind := instruments.FORMAT_OF_SUFFIX.get(name.suffix.lower()):
+        return name if kind == "zarr" else name.with_suffix(_INSTRUMENTS_RESULT)
     return name if name.suffix.lower() in FORMAT_OF_SUFFIX else name.with_suffix(_OTHER_RESULT)
+
+
+def _file_names(scenes: list[str]) -> list[str]:
+    """Safe on any file system, and numbered if that makes some alike."""
+    names = [re.sub(r"[^\w+-]+", "_", scene)[:100].strip("_") for scene in scenes]
+    if all(names) and len({name.casefold() for name in names}) == len(names):
+        return names
+    return [f"{number}-{name}" for number, name in enumerate(names, 1)]
 
 
 def _distinct_names(sources: list[Path]) -> list[Path]:
@@ -178,6 +210,13 @@ def _walk(folder: Path, avoid: set[_Identity], is_leaf: Callable[[Path], bool]) 
 def _refuse_to_overwrite(inputs: list[Path], jobs: list[Job]) -> None:
     # By inode, which sees through links and case-insensitive file systems.
     input_of = {_identity(path): path for path in inputs}
+    stores = {
+        parent: path
+        for path in inputs
+        for parent in path.absolute().parents
+        if parent.suffix == ".zarr"
+    }
+    input_of |= {_identity(store): path for store, path in stores.items()}
     for job in jobs:
         for path in filter(None, (job.output, job.plot, job.psf)):
             if (identity := _identity(path)) and identity in input_of:

@@ -14,6 +14,7 @@ import ddir_torch as ddir
 from ddir_torch.auto.baseline import RICHARDSON_LUCY
 from ddir_torch.batch.ct.settings import Tomography
 from ddir_torch.batch.deblur.blurs import grid_of
+from ddir_torch.batch.deblur.microscope import NO_BLUR
 from ddir_torch.batch.deblur.settings import Deblurring
 from ddir_torch.batch.deblur.task import DeblurringTask
 from ddir_torch.batch.discovery import Job, Plan, make_plan
@@ -94,6 +95,13 @@ def reconstruct_files(
         if ranks.rank == 0:
             saved = None if save_psf is None else os.fspath(save_psf)
             plan = make_plan(paths, os.fspath(output), worker, saved)
+            if (
+                isinstance(task, Deblurring)
+                and task.is_computed
+                and task.na is None
+                and not any(map(_may_state_optics, plan.jobs))
+            ):
+                raise ValueError(f"no input states its optics, so {NO_BLUR}")
             ledger = Ledger(plan.report)
             cleanup.enter_context(ledger.locked())
             ledger.merge()
@@ -178,6 +186,13 @@ def _make_task(
 
 def _paths(inputs: Location | Iterable[Location]) -> list[Path]:
     return [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
+
+
+def _may_state_optics(job: Job) -> bool:
+    try:
+        return bool(images.read_header(job.input, job.scene).optics.numerical_aperture)
+    except (ValueError, OSError):  # it fails by name later, with the cause
+        return job.input.suffix.lower() not in images.FORMAT_OF_SUFFIX
 
 
 def _shape_of_the_first(paths: list[Path]) -> str:

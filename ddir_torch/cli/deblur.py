@@ -57,12 +57,12 @@ def deblur(
     ] = None,
     immersion_index: Annotated[
         float | None,
-        grouped(MICROSCOPE, "The refractive index. [default: air, water or oil, by --na]", "N"),
+        grouped(MICROSCOPE, "The refractive index. [default: the file's, or by --na]", "N"),
     ] = None,
     pinhole: Annotated[
         float | None,
         grouped(
-            MICROSCOPE, "A confocal's pinhole diameter, in Airy units. [default: widefield]", "AU"
+            MICROSCOPE, "A confocal's pinhole diameter, in Airy units. [default: the file's]", "AU"
         ),
     ] = None,
     voxel_size: Annotated[
@@ -107,11 +107,12 @@ def deblur(
         Dtype, Option(help="The output's type; auto: the input's, unless that would lose light.")
     ] = Dtype.auto,
 ) -> dict[str, Any]:
-    """Deblur photographs, and deconvolve microscope stacks: PNG, JPEG, TIFF, FITS and .npy.
+    """Deblur photographs, and deconvolve microscope stacks.
 
-    Give the blur with --sigma or --psf, a microscope with --na and --wavelength, or neither with
-    --blind. Results keep their depth, channels and pixel size. Run the same command again to
-    resume.
+    It reads PNG, JPEG, TIFF, FITS, .npy, ND2, LIF, CZI, DeltaVision, MRC and OME-Zarr. Give the
+    blur with --sigma or --psf, or have it estimated with --blind. Else the PSF is computed from the
+    optics that a file states, or from --na and --wavelength. Results keep their depth, channels and
+    pixel size. Run the same command again to resume.
     """
     task = ddir.Deblurring(
         sigma=_numbers("--sigma", sigma),

@@ -84,7 +84,7 @@ def _run(
         ),
     ] = None,
     max_pixels: Annotated[
-        int, grouped(RUN, "Refuse a page or slice with more pixels than this.")
+        int, grouped(RUN, "The limit on sizes: a page with more pixels than this is refused.")
     ] = MAX_PIXELS,
     overwrite: Annotated[
         bool,

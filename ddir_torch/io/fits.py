@@ -4,6 +4,7 @@ Rows keep their stored order, so a PSF from another FITS file is the same way up
 """
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +26,7 @@ _NATIVE_INTEGERS = ("u1", "i2", "i4", "i8")
 
 
 def read_header(path: Path) -> Header:
+    _check_declared_sizes(path)
     with _opened(path) as (units, image):
         *stack, height, width = image.shape
         cards = image.header.copy()
@@ -87,11 +89,22 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
         image = next((u for u in units if u.is_image and len(u.shape) >= 2), None)
         if image is None:
             raise ValueError("holds no image with two or more axes")
-        place = image.fileinfo()
-        is_compressed = isinstance(image, fits.CompImageHDU) or place["file"].compression
-        if not is_compressed and place["datLoc"] + image.size > path.stat().st_size:
-            raise ValueError("is cut short: some of its image is missing")
         yield units, image
+
+
+def _check_declared_sizes(path: Path) -> None:
+    """astropy seeks past each unit's data as it reads the header, which a vast size makes fail."""
+    with path.open("rb") as file:
+        while file.read(8) in (b"SIMPLE  ", b"XTENSION"):
+            file.seek(-8, os.SEEK_CUR)
+            cards = fits.Header.fromfile(file)
+            shape = [cards.get(f"NAXIS{n}", 0) for n in range(cards.get("NAXIS", 0), 0, -1)]
+            if cards.data_size > path.stat().st_size - file.tell():
+                raise ValueError(
+                    f"is cut short: it declares {'×'.join(map(str, shape))} values, "
+                    f"but has {path.stat().st_size:,} bytes"
+                )
+            file.seek(cards.data_size_padded, os.SEEK_CUR)
 
 
 def _page(image: Any, index: int) -> np.ndarray:

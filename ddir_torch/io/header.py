@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ddir_torch.io.optics import Optics
 from ddir_torch.io.tone import ToneCurve
 from ddir_torch.io.units import MICROMETRES_PER_INCH
 
@@ -28,14 +29,6 @@ class VoxelSize(NamedTuple):
         return cls(None, MICROMETRES_PER_INCH / dpi[1], MICROMETRES_PER_INCH / dpi[0])
 
 
-class Optics(NamedTuple):
-    """What a microscope's file says of its objective and its light."""
-
-    numerical_aperture: float | None = None
-    refractive_index: float | None = None
-    wavelengths_nm: tuple[float, ...] = ()  # emitted, for each channel
-
-
 class Metadata(StrEnum):
     """What more than one format can hold, in words."""
 
@@ -44,6 +37,7 @@ class Metadata(StrEnum):
     ICC_PROFILE = "the colour profile"
     EXIF = "the EXIF"
     XMP = "the XMP"
+    OPTICS = "the optics"
 
 
 @dataclass(frozen=True)
@@ -64,7 +58,9 @@ class Header:
     turn: int = 1  # the EXIF orientation that reading undoes
     dpi: tuple[float, float] | None = None  # along x and y
     voxel_size: VoxelSize = field(default_factory=VoxelSize)
+    seconds_apart: float | None = None  # along T
     optics: Optics = field(default_factory=Optics)
+    is_axial: bool = False  # whether its rows lie along a microscope's axis, as in an xz scan
     tone: ToneCurve | None = None  # None: linear, untagged or scientific
     icc_profile: bytes | None = None
     exif: bytes | None = None
@@ -97,7 +93,8 @@ class Header:
     @property
     def metadata(self) -> list[Metadata]:
         values = self.resolution, self.voxel_size.z, self.icc_profile, self.exif, self.xmp
-        return [kind for kind, value in zip(Metadata, values, strict=True) if value]
+        has_optics = self.optics.numerical_aperture or any(map(any, self.optics.channels))
+        return [kind for kind, value in zip(Metadata, (*values, has_optics), strict=True) if value]
 
     @property
     def samples(self) -> int:

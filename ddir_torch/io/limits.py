@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from enum import IntEnum
 
+from ddir_torch.io import MAX_PIXELS
+
 
 class Cost(IntEnum):
     """What one element counts against `max_pixels`."""
@@ -14,7 +16,8 @@ class Cost(IntEnum):
 
 
 def check_size(subject: str, shape: Sequence[int], max_pixels: int, cost: Cost) -> None:
-    """`subject` is a noun, such as "a slice" or "the number of angles"."""
+    """`subject` is a noun, such as "a slice". A `max_pixels` below the default binds only pages."""
+    max_pixels = max_pixels if cost == Cost.STORED else max(max_pixels, MAX_PIXELS)
     count = math.prod(map(int, shape))
     if count * cost > max_pixels:
         size = f"{'×'.join(map(str, shape))} = {count:,} pixels" if shape[1:] else f"{count:,}"

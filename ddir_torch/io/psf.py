@@ -6,6 +6,7 @@ import numpy as np
 
 from ddir_torch.io import images
 from ddir_torch.io.header import VoxelSize
+from ddir_torch.io.limits import Cost, check_size
 from ddir_torch.io.text import NUMBER, Table, counts_up, read_table
 
 
@@ -28,7 +29,7 @@ def read_psf(path: Path, name: str | None, max_pixels: int) -> tuple[np.ndarray,
             array = np.load(path, allow_pickle=False)
         if array.ndim < 3:
             return np.atleast_2d(array), []
-    return _from_image(path, max_pixels) if suffix in images.FORMAT_OF_SUFFIX else _from_text(path)
+    return _from_image(path, max_pixels) if suffix in images.INPUT_SUFFIXES else _from_text(path)
 
 
 def read_psf_axes(path: Path, ndim: int) -> tuple[str, VoxelSize]:
@@ -37,7 +38,7 @@ def read_psf_axes(path: Path, ndim: int) -> tuple[str, VoxelSize]:
     Q is an axis that the file does not name.
     """
     suffix = images.unpacked_name(path).suffix.lower()
-    if ndim < 2 or suffix not in images.FORMAT_OF_SUFFIX.keys() - {".npy"}:
+    if ndim < 2 or suffix not in set(images.INPUT_SUFFIXES) - {".npy"}:
         return "YX".rjust(ndim, "Q"), VoxelSize()
     header = images.read_header(path)
     sizes = zip(header.stack_axes, header.stack_shape, strict=True)
@@ -47,7 +48,10 @@ def read_psf_axes(path: Path, ndim: int) -> tuple[str, VoxelSize]:
 
 def _from_image(path: Path, max_pixels: int) -> tuple[np.ndarray, list[str]]:
     header = images.read_header(path)
-    images.check_pixel_limit(header.height, header.width, max_pixels)
+    images.check_limits(header, max_pixels)
+    check_size("its stack", header.array_shape, max_pixels, Cost.SOLVED)
+    if len(names := images.scenes(path)) > 1:
+        raise ValueError(f"holds {len(names)} scenes; export the one with the bead")
     pages = np.stack(list(images.read_pages(path, header, range(header.page_count))))
     stack_shape = [size for size in header.stack_shape if size > 1]
     colours = pages.reshape(*stack_shape, *header.page_shape).astype(np.float64)
@@ -64,6 +68,9 @@ def _from_image(path: Path, max_pixels: int) -> tuple[np.ndarray, list[str]]:
 
 
 def _from_text(path: Path) -> tuple[np.ndarray, list[str]]:
+    with path.open("rb") as file:
+        if images.is_dicom(file.read(256)):
+            raise ValueError(images.DICOM)
     table = read_table(path)
     values, skipped = table.values, len(table.heading)
     notes = [f"left out {column}" for column in table.left_out]
@@ -79,6 +86,9 @@ def _from_text(path: Path) -> tuple[np.ndarray, list[str]]:
         elif not table.left_out and values.shape[1] > 1 and counts_up(values[:, 0]):
             doubts.append("column")
         notes += [f"took its first {d} for values; remove it if it only counts" for d in doubts]
+    if table.ends_empty:
+        number = table.values.shape[1] + len(table.left_out) + 1
+        notes.append(f"left out column {number}, which is empty in every row")
     return values, notes + [f"skipped {skipped} line(s) of heading"] * bool(skipped)
 
 

@@ -3,6 +3,16 @@
 import math
 
 MICROMETRES_PER_INCH = 25_400.0
+SECONDS = {
+    "millisecond": 1e-3,
+    "ms": 1e-3,
+    "second": 1,
+    "s": 1,
+    "minute": 60,
+    "min": 60,
+    "hour": 3600,
+    "h": 3600,
+}
 _SPELLINGS = {
     1e-6: "pm",
     1e-4: "å angstrom",

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddir_torch.io.header import Header, Optics, VoxelSize
+from ddir_torch.io.header import Header, VoxelSize
+from ddir_torch.io.optics import Optics
 from ddir_torch.preparation import size_of
 from ddir_torch.preparation.given_psf import GivenPsf, stacked
 
@@ -24,6 +25,7 @@ class Grid(NamedTuple):
     colours: int
     voxel_size: VoxelSize
     optics: Optics
+    is_axial: bool = False
 
     def find(self, name: str) -> int | None:
         """The last stack axis of this name that is longer than 1."""
@@ -52,6 +54,8 @@ class FileBlur:
     depth_axis: int | None = None  # of the stack
     channel_axis: int | None = None  # of the stack; None: the kernels are those of the colours
     notes: list[str] = field(default_factory=list)
+    sources: list[str] = field(default_factory=list)  # of computed kernels, each in words
+    skipped: frozenset[int] = frozenset()  # the channels that are to stay as they are
 
     @functools.cached_property
     def key(self) -> tuple[object, ...]:

@@ -28,6 +28,12 @@ def pixels_solved(psf: np.ndarray | None, shape: Sequence[int]) -> int:
     return math.prod(length + side - 1 for length, side in zip(shape, psf.shape[1:], strict=True))
 
 
+def smallest_solved(psf: np.ndarray, shape: Sequence[int]) -> list[int]:
+    """The shape of the smallest tile, with the scene around it whose light reaches it."""
+    tile = tiling_for(psf, shape, 1).tile_shape
+    return [length + side - 1 for length, side in zip(tile, psf.shape[1:], strict=True)]
+
+
 def width_of(psf: np.ndarray, axis: int) -> int:
     """Of the middle part of the kernels along an axis, which holds most of their light."""
     light = np.abs(psf).swapaxes(axis, -1).reshape(-1, psf.shape[axis]).sum(0).cumsum()

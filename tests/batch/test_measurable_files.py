@@ -31,8 +31,9 @@ def deblur(line):
     return json.loads(Path(f"{line.split()[2]}.ddir-report.jsonl").read_text())
 
 
-def beads(light, shape=(48, 48), sigma=1.5, gain=1, seed=0):
+def beads(light, shape=(48, 48), sigma=1.5, gain=1, seed=0, cell=0):
     truth = np.zeros(shape)
+    truth[..., 20:, 20:] = cell
     truth[..., 10::14, 10::14] = light
     photons = np.random.default_rng(seed).poisson(
         ndimage.gaussian_filter(truth, sigma, axes=(-2, -1))
@@ -78,7 +79,10 @@ def test_a_picture_for_display_is_clipped_and_that_is_counted(gamma):
 
 
 def test_a_series_has_one_calibration_and_one_psf_for_each_channel():
-    channels = beads(4e3, (4, 64, 64), 1.2, gain=1), beads(4e3, (4, 64, 64), 1.8, gain=4, seed=5)
+    channels = (
+        beads(4e3, (4, 64, 64), 1.2, gain=1, cell=60),
+        beads(4e3, (4, 64, 64), 1.8, gain=4, seed=5, cell=60),
+    )
     tifffile.imwrite("a.ome.tif", np.stack(channels, 1), metadata={"axes": "TCYX"})
     for name, sigma in (("narrow", 1.2), ("wide", 1.8)):
         np.save(name, ddir.gaussian_psf(sigma))

@@ -72,7 +72,10 @@ class TomographyTask:
         fields = self._asked.field_paths("flats") + self._asked.field_paths("darks")
         return scans.holds_projections(folder, fields, self._asked.projections)
 
-    def open(self, path: Path) -> Source:
+    def scenes(self, path: Path) -> list[str]:
+        return []
+
+    def open(self, path: Path, scene: int = 0) -> Source:
         scan = Sinograms(path, self._asked, self._angles_for, self._max_pixels)
         count = scan.scan.views.rows
         slices = range(count)[self._asked.chosen_slices()]

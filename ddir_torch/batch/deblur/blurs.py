@@ -7,27 +7,27 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ddir_torch.batch.deblur.microscope import computed_blur
 from ddir_torch.batch.deblur.settings import Deblurring, numbers
 from ddir_torch.batch.settings import describe, named_errors
 from ddir_torch.io.header import Header, VoxelSize
+from ddir_torch.io.limits import Cost, check_size
 from ddir_torch.io.psf import read_psf, read_psf_axes
 from ddir_torch.preparation import size_of
 from ddir_torch.preparation.file_blur import NANOMETRES, FileBlur, Grid, fitted
 from ddir_torch.preparation.given_psf import GivenPsf, gaussian, measured, stacked
 
+_LEAST_REFUSED_SIGMA = 8  # pixels; a narrower Gaussian may be meant even for a sliver of a picture
+
 
 class Blurs:
     def __init__(self, asked: Deblurring, max_pixels: int) -> None:
-        self._asked = asked
-        self._given: GivenPsf | None = None
-        if asked.sigma is not None:
-            self._given = gaussian(numbers(asked.sigma))
-        elif asked.psf is not None:
-            self._given = _read(asked, max_pixels)
+        self._asked, self._max_pixels = asked, max_pixels
+        self._given = None if asked.psf is None else _read(asked, max_pixels)
         self._fitted = functools.cache(self._fit)
         self.notes = self._given.notes if self._given else []
         self.settings = {"psf": None}
-        if self._given and asked.psf is not None:
+        if self._given:
             kernels = self._given.kernels.astype(np.float32)
             self.settings = {"psf": describe(kernels[0] if len(kernels) == 1 else kernels)}
 
@@ -36,60 +36,52 @@ class Blurs:
 
     def source(self, header: Header, page: int) -> str:
         """Where this page's PSF comes from, in words."""
-        asked, channel = self._asked, self.of(header).channel_of(header, page)
+        asked, blur = self._asked, self.of(header)
         if asked.blind:
             return "estimated from the data"
         if asked.sigma is not None:
             return f"a Gaussian with a deviation of {size_of(numbers(asked.sigma))} pixels"
-        if asked.psf is None:
-            return self.of(header).notes[0]
-        names = [path.name for path in asked.psf_files]
+        names, channel = (
+            blur.sources or [path.name for path in asked.psf_files],
+            blur.channel_of(header, page),
+        )
         names = names if channel is None or len(names) < 2 else [names[channel]]
-        return f"read from {', '.join(names)}" if names else "given as an array"
+        if not names:
+            return "given as an array"
+        return f"{'computed:' if asked.is_computed else 'read from'} {'; '.join(names)}"
 
     def _fit(self, grid: Grid) -> FileBlur:
-        given = self._computed(grid) if self._asked.na else self._given
-        if given is None:
-            return FileBlur(None, grid.voxel_size)
-        blur = fitted(given, grid)
-        if blur.depth_axis is not None and self._asked.blind:
-            raise ValueError(
-                f"the PSF is {given} but the data is {grid}, and --blind is for pictures, "
-                "not volumes"
-            )
-        return replace(blur, notes=given.notes + blur.notes) if self._asked.na else blur
-
-    def _computed(self, grid: Grid) -> GivenPsf:
-        from ddir_torch.preparation.optics import microscope_psf, usual_index  # SciPy is slow
-
         asked = self._asked
-        assert asked.na is not None
-        is_volume = grid.depth_axis is not None and len(numbers(asked.voxel_size)) != 2
-        stated = grid.voxel_size[0 if is_volume else 1 :]
-        voxel = [NANOMETRES * side for side in stated if side]
-        if len(voxel) < len(stated):
+        if asked.is_computed:
+            blur = computed_blur(asked, grid)
+        elif given := self._given if asked.sigma is None else self._gaussian(grid):
+            blur = fitted(given, grid)
+        else:
+            return FileBlur(None, grid.voxel_size)
+        if blur.depth_axis is not None and asked.blind:
             raise ValueError(
-                f"does not state its {'voxel' if is_volume else 'pixel'} size, which --na needs; "
-                f"give --voxel-size {'Z,Y,X' if is_volume else 'Y,X'} in nanometres"
+                f"the PSF is 3-D and the data is {grid}, but --blind is for pictures, not volumes"
             )
-        if not (wavelengths := numbers(asked.wavelength or grid.optics.wavelengths_nm)):
-            raise ValueError("does not state its emission wavelength; give --wavelength in nm")
-        index = asked.immersion_index or grid.optics.refractive_index or usual_index(asked.na)
-        psf = functools.partial(microscope_psf, asked.na, index=index, pinhole=asked.pinhole)
-        kernels = stacked([psf(nm, voxel, grid.widest_psf(len(voxel))) for nm in wavelengths])
-        note = (
-            f"computed a {'confocal' if asked.pinhole else 'widefield'} PSF of "
-            f"{size_of(kernels.shape[1:])} for NA {asked.na:g}, index {index:g}, "
-            f"{' and '.join(f'{w:g}' for w in wavelengths)} nm and voxels of "
-            f"{size_of([round(side, 1) for side in voxel])} nm"
-        )
-        return GivenPsf(kernels, notes=[note])
+        return blur
+
+    def _gaussian(self, grid: Grid) -> GivenPsf:
+        sigmas = numbers(self._asked.sigma)
+        along = sigmas * 2 if len(sigmas) == 1 else sigmas
+        lengths = [(side + 1) // 2 for side in grid.widest_psf(len(along))]
+        if any(s > max(n, _LEAST_REFUSED_SIGMA) for s, n in zip(along, lengths, strict=True)):
+            raise ValueError(
+                f"a Gaussian of {size_of(sigmas)} pixels is wider than the data, which is {grid}; "
+                "did you mean nanometres? --sigma is in pixels, so divide by the pixel size"
+            )
+        sides = [2 * round(4 * sigma) + 1 for sigma in along]
+        check_size("the PSF of --sigma", sides, self._max_pixels, Cost.SOLVED)
+        return gaussian(sigmas)
 
 
 def grid_of(header: Header, voxel_size: Sequence[float] | None = None) -> Grid:
     shape = *header.stack_shape, header.height, header.width
     voxel = _voxel_size(voxel_size, header.voxel_size)
-    return Grid(header.stack_axes, shape, header.colours, voxel, header.optics)
+    return Grid(header.stack_axes, shape, header.colours, voxel, header.optics, header.is_axial)
 
 
 def _read(asked: Deblurring, max_pixels: int) -> GivenPsf:

@@ -14,7 +14,7 @@ import ddir_torch as ddir
 from ddir_torch.batch.deblur.scene import Piece, Scene, Series
 from ddir_torch.batch.deblur.settings import Deblurring
 from ddir_torch.batch.memory import Budget
-from ddir_torch.batch.results.report import Record, combine_tiles
+from ddir_torch.batch.results.report import UNCHANGED, Record, combine_tiles
 from ddir_torch.batch.settings import describe, digest
 from ddir_torch.batch.task import Deferred, Solution, Solved, Solver, solved_from
 from ddir_torch.batch.transfer import thread_on, to_device
@@ -183,6 +183,14 @@ class Restorer:
             scene.shape,
             None if is_small else tiling.tile_shape,
         )
+
+
+def unchanged(piece: Piece, **fields: Any) -> Solution:
+    """The piece as it came, with these `fields` in its record."""
+    record: Record = {"status": UNCHANGED, "converged": True, "iterations": 0, "tiles": 1}
+    record |= dict.fromkeys(("noise_std", "delta", "residual_norm"))
+    record |= {"faults": {}, "doubts": [], "masked": 0, "seconds": 0.0, **fields}
+    return Solution(piece.data, record, None, piece.scene.psf, piece.scene.blur.voxel_size)
 
 
 def _light_in(scene: Scene, read: Callable[[Window], np.ndarray], window: Window) -> np.ndarray:

@@ -29,6 +29,7 @@ class Scene:
     data_unit: float  # the deviation of its values that is one of 1 in the solver's light
     psf_source: str
     is_rounded: bool  # whether its result is kept in the file's type, to spare the memory
+    is_skipped: bool = False
     series: "Series | None" = None
 
     @property

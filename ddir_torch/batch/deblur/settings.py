@@ -23,6 +23,9 @@ _VOXEL_SIZES = (5, 1e6)
 class Deblurring:
     """The blur to remove, and what is known of the camera. The names are the command's flags.
 
+    With no blur given, the PSF is computed from the optics that each file states. Any that are
+    given here overrule the file's.
+
     Args:
         sigma: a Gaussian's deviation in pixels: one number, (y, x), or (z, y, x) for volumes.
         psf: a file, a file for each channel, or an array: (h, w), (d, h, w) or (C, d, h, w).
@@ -32,8 +35,8 @@ class Deblurring:
         psf_size: the side of that estimate, in pixels; by default it is found.
         na: the numerical aperture of a microscope, whose PSF is computed.
         wavelength: its emission in nanometres: one number, or one for each channel.
-        immersion_index: the medium's refractive index; by default air, water or oil, from `na`.
-        pinhole: the diameter of a confocal's pinhole in Airy units; None for widefield.
+        immersion_index: the medium's refractive index; else air, water or oil, from `na`.
+        pinhole: the diameter of a confocal's pinhole in Airy units; else widefield.
         voxel_size: (z, y, x) or (y, x) in nanometres, in place of what the inputs state.
         psf_voxel_size: the same for `psf`, which is resampled if the two differ.
         gamma: "auto" deblurs in linear light where a file states its tone curve, "srgb" always,
@@ -89,6 +92,11 @@ class Deblurring:
         return [Path(name) for name in names if isinstance(name, str | os.PathLike)]
 
     @property
+    def is_computed(self) -> bool:
+        """Whether the PSF comes from a microscope's optics."""
+        return self.na is not None or (self.sigma is None and self.psf is None and not self.blind)
+
+    @property
     def camera(self) -> dict[str, float]:
         given = {name: getattr(self, name) for name in ("gain", "offset", "read_noise")}
         return {name: value for name, value in given.items() if value is not None}
@@ -107,18 +115,13 @@ class Deblurring:
         given = [f"--{name}" for name in ("sigma", "psf", "na") if getattr(self, name) is not None]
         if len(given) > 1:
             raise ValueError(f"give the blur as either {given[0]} or {given[1]}, and not both")
-        if not given and not self.blind:
-            raise ValueError(
-                "give the blur with --sigma or --psf, or a microscope with --na and --wavelength; "
-                "or have it estimated with --blind"
-            )
         needs = {
             "psf_name": (self.psf_files, "picks an array in a .mat file, so it needs --psf FILE"),
             "psf_voxel_size": (self.psf is not None, "needs --psf"),
             "psf_size": (self.blind, "is the size of an estimate, so it needs --blind"),
             **dict.fromkeys(
                 ("wavelength", "immersion_index", "pinhole"),
-                (self.na is not None, "describes a microscope, so it needs --na"),
+                (self.is_computed, "describes a microscope, so it needs --na, and no other blur"),
             ),
         }
         for name, (is_met, need) in needs.items():

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ddir_torch.batch.deblur.blurs import Blurs, grid_of
-from ddir_torch.batch.deblur.restorer import Restorer
+from ddir_torch.batch.deblur.restorer import Restorer, unchanged
 from ddir_torch.batch.deblur.scene import Piece, Scene, Series, read_page, read_tiles, read_volume
 from ddir_torch.batch.deblur.settings import Deblurring
 from ddir_torch.batch.deblur.unknown_blur import BlindRestorer
@@ -22,6 +22,8 @@ from ddir_torch.batch.transfer import to_device
 from ddir_torch.io import images
 from ddir_torch.io.encoding import Encoding
 from ddir_torch.io.header import Header
+from ddir_torch.io.instruments import is_zarr
+from ddir_torch.io.limits import Cost, check_size
 from ddir_torch.preparation.file_blur import FileBlur
 from ddir_torch.preparation.scale import (
     float32_unit,
@@ -29,7 +31,7 @@ from ddir_torch.preparation.scale import (
     peak_of,
     step_beyond_float32,
 )
-from ddir_torch.tiling.overlaps import pixels_solved, tiling_for
+from ddir_torch.tiling.overlaps import pixels_solved, smallest_solved, tiling_for
 from ddir_torch.tiling.tiles import Tile, Window
 
 _ROUNDING_NOISE = 12**-0.5
@@ -37,7 +39,7 @@ _BRIGHTEST_ENCODED_FLOAT = 16  # white is 1, so a float file far above is on ano
 
 
 class DeblurringTask:
-    suffixes: tuple[str, ...] = tuple(images.FORMAT_OF_SUFFIX)
+    suffixes: tuple[str, ...] = images.INPUT_SUFFIXES
 
     def __init__(self, asked: Deblurring, solver: Solver, budget: Budget, max_pixels: int) -> None:
         if asked.camera and (not solver.reads_camera or solver.options.noise_std is not None):
@@ -54,11 +56,19 @@ class DeblurringTask:
         self.settings = always | self._blurs.settings | describe(asked.choices)
 
     def is_one_input(self, folder: Path) -> bool:
-        return False
+        return is_zarr(folder)
+
+    def scenes(self, path: Path) -> list[str]:
+        if path.suffix.lower() in images.FORMAT_OF_SUFFIX or not (path.is_file() or path.is_dir()):
+            return []
+        try:
+            return images.scenes(path)
+        except (ValueError, OSError):  # it fails by name when it is opened
+            return []
 
     def open(self, path: Path, scene: int = 0) -> Source:
-        header = images.read_header(path)
-        images.check_pixel_limit(header.height, header.width, self._max_pixels)
+        header = images.read_header(path, scene)
+        images.check_limits(header, self._max_pixels)
         encoding = Encoding.of(header, self._asked.gamma, bool(self._asked.camera))
         blur = self._blurs.of(header)
         notes, noise_std = [*encoding.notes, *blur.notes], self._solver.options.noise_std
@@ -83,9 +93,18 @@ class DeblurringTask:
             else blur.channel_axis,
             may_widen=self._asked.dtype == "auto" and not encoding.is_for_display,
         )
-        if blur.depth_axis is None or blur.kernels is None:
+        if blur.kernels is None:
             return source
-        shape = header.stack_shape[blur.depth_axis], header.height, header.width
+        depth = [] if blur.depth_axis is None else [header.stack_shape[blur.depth_axis]]
+        shape = *depth, header.height, header.width
+        check_size(
+            "with this PSF, the smallest tile",
+            smallest_solved(blur.kernels, shape),
+            self._max_pixels,
+            Cost.SOLVED,
+        )
+        if blur.depth_axis is None:
+            return source
         tiling = tiling_for(blur.kernels, shape, self._budget.planned // header.colours)
         layout = Volumes(output, blur.depth_axis, tiling)
         return replace(
@@ -97,6 +116,9 @@ class DeblurringTask:
 
     def solve(self, problems: list[Problem], advance: Callable[[float], None]) -> list[Deferred]:
         pieces = [problem for problem in problems if isinstance(problem, Piece)]
+        if pieces[0].scene.is_skipped:
+            note = "left the transmitted light as it is"
+            return [functools.partial(unchanged, piece, notes=[note]) for piece in pieces]
         if not self._asked.blind:
             return self._restorer.solve(pieces, advance)
         blind = BlindRestorer(self._restorer, self._asked.psf_size, self._solver.device)
@@ -197,6 +219,7 @@ class DeblurringTask:
             is_rounded=len(shape) == 2
             and encoding.is_for_display
             and self._asked.dtype != "float32",
+            is_skipped=blur.channel_of(header, page) in blur.skipped,
             series=series,
         )
 
@@ -208,7 +231,14 @@ class DeblurringTask:
         if tile is None and values <= self._budget.values:
             light = to_device(scene.light(data), self._solver.device)
         encoded = header.colours, scene.precision, scene.unit, tone and tone.light.tobytes()
-        key = data.shape, encoded, scene.blur.key, has_gaps, scene if tile else scene.series
+        key = (
+            data.shape,
+            encoded,
+            scene.blur.key,
+            has_gaps,
+            scene.is_skipped,
+            scene if tile else scene.series,
+        )
         return Piece(data, key, values, scene=scene, tile=tile, light=light)
 
     def _unit(self, peak: float, dtype: np.dtype) -> float:

@@ -20,20 +20,24 @@ from ddir_torch.atomic import atomic_write
 from ddir_torch.batch.discovery import Job
 from ddir_torch.batch.results.report import FAILED, Record, read_report
 from ddir_torch.batch.settings import digest
+from ddir_torch.io.instruments import is_zarr
 
 _SAMPLE_BYTES = 2**16
 
 
 def stamp(path: Path) -> dict[str, int] | None:
     try:
-        status = path.stat()
+        statuses = [file.stat() for file in (_files_in(path) if is_zarr(path) else [path])]
     except OSError:
         return None
-    return {"bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+    size, time = sum(s.st_size for s in statuses), max(s.st_mtime_ns for s in statuses)
+    return {"bytes": size, "modified_ns": time}
 
 
 def input_stamp(path: Path) -> dict[str, Any] | None:
     """With a digest of the start, middle and end, as a camera's files can share size and time."""
+    if is_zarr(path):
+        return stamp(path)
     if path.is_dir():  # one input made of many files
         stamps = {file.name: stamp(file) for file in _files_in(path)}
         return {"bytes": size_of(path), "digest": digest(json.dumps(stamps).encode())}
@@ -53,7 +57,11 @@ def size_of(path: Path) -> int:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    return [path for path in sorted(folder.glob("[!.]*")) if path.is_file()]
+    return [
+        path
+        for path in sorted(folder.glob("**/*" if is_zarr(folder) else "[!.]*"))
+        if path.is_file()
+    ]
 
 
 class Ledger:

@@ -32,6 +32,7 @@ from ddir_torch.batch.results.spool import Spool
 from ddir_torch.batch.task import Solution, Source, Task
 from ddir_torch.io import images, plain
 from ddir_torch.io.header import Header, VoxelSize
+from ddir_torch.io.instruments import is_zarr
 from ddir_torch.io.rounding import count_beyond, fits_type, range_of, to_pixels
 from ddir_torch.io.saved_psf import save_psf
 from ddir_torch.preparation.given_psf import stacked
@@ -94,7 +95,7 @@ class Outputs:
         )
         if job.input.exists() and not is_readable:
             raise ValueError("is neither a regular file nor a folder that may be read")
-        read_at, source = input_stamp(job.input), task.open(job.input)
+        read_at, source = input_stamp(job.input), task.open(job.input, job.scene)
         header = source.output
         images.check_writable(job.output, header)
         self._check_may_write(job)
@@ -197,7 +198,9 @@ class Outputs:
         return record["input"] == str(job.input) or record["input_stamp"] == input_stamp(job.input)
 
     def _check_may_write(self, job: Job) -> None:
-        if job.output.is_dir():
+        if job.output.is_dir() and not (
+            job.output.suffix.lower() == ".zarr" and is_zarr(job.output)
+        ):
             raise ValueError(f"its output {job.output} is a folder")
         if os.path.lexists(job.output) and not (self.overwrite or self._is_ours(job)):
             raise ValueError(f"{job.output} already exists; add --overwrite to replace it")

@@ -78,15 +78,15 @@ def _show_pair(
     before: np.ndarray,
     after: np.ndarray,
     labels: tuple[str, str],
-    aspect: float = 1,
+    aspect: float | None = None,
 ) -> None:
+    """Pictures share a range of greys. Cuts, with an `aspect`, do not: haze is far dimmer."""
     for axis, picture, label in zip(axes, (before, after), labels, strict=True):
         shown = _middle(picture)
-        # One range of greys for both, unless the first is a sinogram.
-        scale = _middle(after) if picture.shape == after.shape else shown
+        scale = _middle(after) if picture.shape == after.shape and aspect is None else shown
         low, high = np.nanpercentile(scale, [0.1, 99.9])
         greys = np.clip((shown - low) / (high - low or 1), 0, 1)
-        axis.imshow(greys, cmap="gray", vmin=0, vmax=1, aspect=aspect)
+        axis.imshow(greys, cmap="gray", vmin=0, vmax=1, aspect=aspect or 1)
         is_whole = shown.shape[:2] == picture.shape[:2]
         axis.set_title(label if is_whole else f"{label} (the middle)")
         axis.set_axis_off()

@@ -27,6 +27,7 @@ class Table:
     # Where the numbers are written with a decimal mark or an exponent; None for a literal.
     is_decimal: np.ndarray | None = None
     left_out: list[str] = field(default_factory=list)  # its other columns, in words
+    ends_empty: bool = False  # whether every row ends with a separator
 
 
 def read_table(
@@ -63,7 +64,8 @@ def read_table(
             f"line {line}: {text!r} may be two columns or one number with a decimal comma; "
             "write decimal points, and part columns with spaces"
         )
-    return replace(fitting[0], values=fitting[0].values * factor)
+    ends_empty = all(text.rstrip(" ").endswith((",", ";", "\t")) for _, text in rows)
+    return replace(fitting[0], values=fitting[0].values * factor, ends_empty=ends_empty)
 
 
 def counts_up(values: np.ndarray, at_least: int = 3) -> bool:

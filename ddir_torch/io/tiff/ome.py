@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 import uuid
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -10,8 +9,9 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from ddir_torch.io import plain
-from ddir_torch.io.header import Header, Optics, VoxelSize
-from ddir_torch.io.units import micrometres
+from ddir_torch.io.header import Header, VoxelSize
+from ddir_torch.io.optics import Channel, Optics, index_of, mode_named, positive
+from ddir_torch.io.units import SECONDS, micrometres
 
 _PIXELS = "{*}Image/{*}Pixels"
 _OTHER_FILES = "its links to the other files of its OME set"
@@ -106,20 +106,32 @@ def voxel_size(root: Element | None) -> VoxelSize:
     return VoxelSize(*(micrometres(pixels.get(s), pixels.get(f"{s}Unit", "µm")) for s in sizes))
 
 
-def optics(root: Element | None) -> Optics:
-    if root is None:
+def seconds_apart(root: Element | None) -> float | None:
+    if root is None or (pixels := root.find(_PIXELS)) is None:
+        return None
+    return positive(
+        pixels.get("TimeIncrement"), SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0)
+    )
+
+
+def optics(root: Element | None, number: int = 0) -> Optics:
+    """Those of one image. A pinhole's size in micrometres does not give its Airy units."""
+    if root is None or (image := next(iter(root.findall("{*}Image")[number:]), None)) is None:
         return Optics()
-    settings = next((s.attrib for s in root.iterfind("{*}Image/{*}ObjectiveSettings")), {})
+    settings = next((s.attrib for s in image.iterfind("{*}ObjectiveSettings")), {})
     lenses = root.findall("{*}Instrument/{*}Objective")
     used = [lens for lens in lenses if lens.get("ID") == settings.get("ID")] or lenses
-    wavelengths = [
-        micrometres(channel.get("EmissionWavelength"), channel.get("EmissionWavelengthUnit", "nm"))
-        for channel in root.findall("{*}Image[1]/{*}Pixels/{*}Channel")
-    ]
+    lens = used[0].attrib if len(used) == 1 else {}
+    channels = []
+    for one in image.iterfind("{*}Pixels/{*}Channel"):
+        length = micrometres(one.get("EmissionWavelength"), one.get("EmissionWavelengthUnit", "nm"))
+        mode = mode_named(one.get("IlluminationType"), one.get("AcquisitionMode"))
+        channels.append(Channel(one.get("Name"), positive(length, 1000), mode))
     return Optics(
-        _positive(used[0].get("LensNA")) if len(used) == 1 else None,
-        _positive(settings.get("RefractiveIndex")),
-        tuple(1000 * length for length in wavelengths if length) if all(wavelengths) else (),
+        positive(lens.get("LensNA")),
+        positive(settings.get("RefractiveIndex"))
+        or index_of(settings.get("Medium"), lens.get("Immersion")),
+        tuple(channels),
     )
 
 
@@ -127,7 +139,7 @@ def stack(root: Element | None, page_count: int, samples: int) -> dict[str, int]
     """The size of each axis, slowest first, if the document accounts for just these pages."""
     layouts = [] if root is None else [_layout(p, samples) for p in root.findall(_PIXELS)]
     if any(layout != layouts[0] for layout in layouts):
-        return {"T": page_count}  # unnamed, its images would be joined into one volume
+        return {"P": page_count}  # as separate pictures, which are neither a volume nor a series
     if not layouts or not layouts[0]:
         return None
     sizes = {"Q": len(layouts), **dict(layouts[0])}
@@ -145,10 +157,6 @@ def _parsed(description: str) -> Element | None:
         return ElementTree.fromstring(description) if _is_ome(description) else None
     except ElementTree.ParseError:
         return None
-
-
-def _positive(text: str | None) -> float | None:
-    return float(text) or None if text and re.fullmatch(r"\d+\.?\d*", text) else None
 
 
 def _declared_sizes(pixels: Element, samples: int) -> dict[str, int]:

@@ -21,8 +21,10 @@ def can_hold(header: Header) -> bool:
 
 
 def kept_metadata(header: Header) -> set[Metadata]:
-    states_depth = "tiff" in header.native or _imagej_axes(header) is not None
-    return set(Metadata) if states_depth else set(Metadata) - {Metadata.PLANE_SPACING}
+    if "tiff" in header.native:
+        return set(Metadata)
+    lost = {Metadata.OPTICS} | ({Metadata.PLANE_SPACING} if _imagej_axes(header) is None else set())
+    return set(Metadata) - lost
 
 
 def write(file: BinaryIO, name: str, header: Header, pages: Iterator[np.ndarray]) -> None:
