@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.phantoms import random_phantom, with_detector_faults, with_photon_noise
 from ddir_torch.preparation.rotation_axis import find_rotation_axis
-from ddir_torch.preparation.turn import find_angles
+from ddir_torch.preparation.turn import find_turn
 
 DISCS = [(4, -6, 40, 1.0), (15, 8, 9, 2.0), (-18, -3, 6, 1.5), (2, 22, 4, 3.0)]  # x, y, r, value
 
@@ -84,11 +84,11 @@ def test_each_geometry_with_a_faulty_detector(angles, cells, center, source, rad
 def test_the_turn_is_recognised(stop, cells, center, radius, has_end, seed):
     angles = np.linspace(0, stop, 90 + has_end, endpoint=has_end)
     sinogram = random_phantom(radius, seed, count=25).line_integrals(angles, cells, center=center)
-    np.testing.assert_allclose(find_angles(with_photon_noise(sinogram, seed=seed)), angles)
+    np.testing.assert_allclose(find_turn(with_photon_noise(sinogram, seed=seed)).angles, angles)
 
 
 @pytest.mark.parametrize("stop", [100, 140, 270])
 def test_another_arc_is_not_taken_for_a_turn(stop):
     sinogram = sinogram_of_discs(np.linspace(0, stop, 90), 128, 64)
     with pytest.raises(ValueError, match="neither half a turn nor a full turn"):
-        find_angles(sinogram)
+        find_turn(sinogram)

@@ -11,6 +11,7 @@ import pytest
 import tifffile
 from scipy import io, ndimage
 
+from benchmarks.measured.scans import sinogram
 from benchmarks.phantoms import random_phantom
 from ddir_torch.cli import main
 
@@ -282,7 +283,8 @@ def test_the_neutron_scan_needs_no_option_and_has_no_rings(data_folder):
         profile = np.array(ndimage.median(image, radii, range(50, 120)))
         return np.abs(profile - ndimage.median_filter(profile, 9)).max()
 
-    assert rings(ours) < rings(slices_of(path)) / 3
+    scanner, views = sinogram(path, 0, 1)
+    assert max(rings(ours), rings(slices_of(path))) < rings(scanner.fbp(views).numpy()) / 3
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from PIL import Image
 from skimage import filters, transform
 
 import ddir_torch as ddir
-from ddir_torch.batch.ct.geometry import geometry_of
+from ddir_torch.batch.ct.geometry import Geometry
 from ddir_torch.batch.ct.sinograms import Sinograms
 from ddir_torch.io import MAX_PIXELS
 
@@ -72,7 +72,7 @@ def sinogram(path: Path, row: int, every: int) -> tuple[ddir.Radon, torch.Tensor
     asked = ddir.Tomography(every=every)
     scan = Sinograms(path, asked, None, MAX_PIXELS)
     [found] = scan.read([row])
-    return geometry_of(scan, asked, range(1)).operator, torch.tensor(found.values).float()
+    return Geometry(scan, asked, MAX_PIXELS).slice(row).operator, torch.tensor(found.values).float()
 
 
 def sirt(scanner: ddir.Radon, views: torch.Tensor) -> Iterator[np.ndarray]:

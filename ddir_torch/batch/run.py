@@ -181,7 +181,7 @@ def _make_task(
         return DeblurringTask(asked, solver, budget, max_pixels)
     from ddir_torch.batch.ct.task import TomographyTask
 
-    return TomographyTask(asked, solver, max_pixels)
+    return TomographyTask(asked, solver, budget, max_pixels)
 
 
 def _paths(inputs: Location | Iterable[Location]) -> list[Path]:

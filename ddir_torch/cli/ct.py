@@ -11,9 +11,11 @@ import ddir_torch as ddir
 from ddir_torch.cli.options import METHOD, on_files
 
 Method = StrEnum("Method", ["preconditioned", "ddir", "fbp"])
+Units = StrEnum("Units", ["pixel", "mm"])
 
 _of_data = functools.partial(Option, rich_help_panel="Data")
 _of_geometry = functools.partial(Option, rich_help_panel="Geometry")
+_of_phase = functools.partial(Option, rich_help_panel="Phase contrast (Paganin's filter)")
 _of_method = functools.partial(Option, rich_help_panel=METHOD)
 
 
@@ -26,6 +28,13 @@ def ct(
     size: Annotated[
         int | None, Option(help="The slices' side in pixels. [default: the field of view]")
     ] = None,
+    binning: Annotated[
+        int,
+        Option("--bin", metavar="N", help="Average N cells by N rows, for less time and noise."),
+    ] = 1,
+    units: Annotated[
+        Units, Option(help="The values are attenuation per pixel, or per millimetre.")
+    ] = Units.pixel,
     flats: Annotated[
         list[Path] | None,
         _of_data(metavar="F", help="Open-beam pictures: a file or a folder. May be repeated."),
@@ -54,7 +63,17 @@ def ct(
     ] = None,
     center: Annotated[
         float | None,
-        _of_geometry(help="The rotation axis, in cells from 0. [default: found in each scan]"),
+        _of_geometry(help="The rotation axis, in the middle row's cells from 0. [default: found]"),
+    ] = None,
+    tilt: Annotated[
+        float | None,
+        _of_geometry(
+            "--tilt",
+            "--roll",
+            metavar="DEGREES",
+            help="Of the axis on the detector, towards higher cells in later rows; for a cone, "
+            "the detector's roll. [default: found]",
+        ),
     ] = None,
     source_distance: Annotated[
         float | None, _of_geometry(help="From the axis to the source of a fan or cone beam.")
@@ -69,8 +88,33 @@ def ct(
     cone: Annotated[
         bool, _of_geometry("--cone", help="The slices are the rows of a cone beam's detector.")
     ] = False,
+    orbit_row: Annotated[
+        float | None,
+        _of_geometry(
+            help="A cone's vertical offset: the row in the orbit's plane. [default: found]"
+        ),
+    ] = None,
+    beam_hardening: Annotated[
+        str | None,
+        _of_data(
+            metavar="auto|COEFFICIENTS",
+            help="Correct the line integrals p by a fitted polynomial, or by these coefficients "
+            "of p, p², …",
+        ),
+    ] = None,
+    delta_beta: Annotated[
+        float | None, _of_phase(help="The sample's δ/β. It switches the filter on.")
+    ] = None,
+    energy: Annotated[
+        float | None, _of_phase(metavar="KEV", help="[default: the file's own]")
+    ] = None,
+    propagation_distance: Annotated[
+        float | None,
+        _of_phase(metavar="MM", help="From the sample to the detector. [default: the file's own]"),
+    ] = None,
     squared: Annotated[
-        bool, _of_data("--squared", help="The data are squared line integrals (phase retrieval).")
+        bool,
+        _of_data("--squared", help="The data are squared line integrals, the paper's own model."),
     ] = False,
     noise_std: Annotated[
         float | None,
@@ -82,12 +126,22 @@ def ct(
     method: Annotated[
         Method, _of_method(help="ddir is the published algorithm; fbp is filtered back-projection.")
     ] = Method.preconditioned,
+    window: Annotated[
+        str | None,
+        _of_method(
+            "--filter",
+            metavar="NAME",
+            help="For fbp, from sharp to smooth: ramp, shepp-logan, cosine, hamming or hann. "
+            "[default: ramp]",
+        ),
+    ] = None,
 ) -> dict[str, Any]:
     """Reconstruct CT scans from a parallel, fan or cone beam.
 
-    An input is an NXtomo or Data Exchange scan, a folder or stack of projections with --flats, or
-    sinograms in a TIFF, .npy or .mat file, shaped (slices, angles, cells) or (angles, cells). The
-    slices are written as float32. Run the same command again to resume.
+    An input is an NXtomo or Data Exchange scan, a Nikon or Bruker scanner's folder, a folder or
+    stack of projections with --flats, or sinograms in a TIFF, .npy or .mat file, shaped (slices,
+    angles, cells) or (angles, cells). The slices are written as float32 to a .tif, .h5, .ome.zarr
+    or .npy. Run the same command again to resume.
     """
     task = ddir.Tomography(
         angles=angles,
@@ -105,5 +159,14 @@ def ct(
         detector_distance=detector_distance,
         cell_size=cell_size,
         cone=cone,
+        tilt=tilt,
+        orbit_row=orbit_row,
+        beam_hardening=beam_hardening,
+        delta_beta=delta_beta,
+        energy=energy,
+        propagation_distance=propagation_distance,
+        filter=window,
+        bin=binning,
+        units=units.value,
     )
     return {"task": task, "method": method, "noise_std": noise_std}

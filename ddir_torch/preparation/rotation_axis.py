@@ -55,7 +55,8 @@ def edges_of(sinogram: np.ndarray) -> np.ndarray:
 
 
 def stays_in_view(sinogram: np.ndarray) -> bool:
-    return bool(np.percentile(np.abs(edges_of(sinogram)), 98) < 0.1 * np.percentile(sinogram, 99.5))
+    edges = ndimage.uniform_filter1d(edges_of(sinogram), max(1, len(sinogram) // 36))
+    return bool(np.percentile(np.abs(edges), 98) < 0.1 * np.percentile(sinogram, 99.5))
 
 
 def as_parallel(
@@ -108,7 +109,7 @@ def mirror_position(
 
 def match_over_full_turn(sinogram: np.ndarray, angles: np.ndarray) -> tuple[float, float]:
     """`mirror_position` of what moves: stripes and the beam's own profile then have no say."""
-    first, second = _opposite_projections(sinogram, angles)
+    first, second = opposite_projections(sinogram, angles)
     cells = sinogram.shape[1]
     if len(first) < max(2, len(angles) / 3):
         return (cells - 1) / 2, 1.0
@@ -144,7 +145,7 @@ def _parallel_axis(sinogram: np.ndarray, angles: np.ndarray) -> float:
         return _from_centre_of_mass(sinogram - np.linspace(left, right, cells), angles)
     if mismatch < _WORST_MATCH:
         return center
-    first, second = _opposite_projections(smooth, angles)
+    first, second = opposite_projections(smooth, angles)
     if not len(first):
         raise ValueError(
             f"the object is wider than the detector, and no two of the {len(angles)} angles over "
@@ -178,7 +179,7 @@ def _from_centre_of_mass(sinogram: np.ndarray, angles: np.ndarray) -> float:
     return center
 
 
-def _opposite_projections(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def opposite_projections(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """(2, pairs, cells): those nearest to half a turn apart, carried to exactly that."""
     pairs = []
     for first, angle in enumerate(angles):

@@ -1,5 +1,7 @@
 """From what a detector row recorded, as (angles, cells), to line integrals and their weights."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import torch
 from scipy import ndimage
 
 from ..estimation.detector.faulty_rays import is_bridged
+from ..io.scans import Row
 from .rotation_axis import edges_of, stays_in_view, without_spikes
 
 _WIDEST_STUCK_RUN = 3
@@ -27,11 +30,27 @@ class Sinogram(NamedTuple):
     @property
     def weights(self) -> np.ndarray:
         """Each ray's inverse variance, scaled to a mean variance of 1."""
-        values, gaps = torch.from_numpy(self.values), torch.from_numpy(~self.valid)
-        used = self.valid | is_bridged(values, gaps, float(np.ptp(self.values))).numpy()
+        used = self.valid
+        if not used.all():
+            values, gaps = torch.from_numpy(self.values), torch.from_numpy(~self.valid)
+            used = used | is_bridged(values, gaps, float(np.ptp(self.values))).numpy()
         if self.photons is None or not self.valid.any():
             return used
         return used * self.photons * np.mean(1 / self.photons[self.valid])
+
+
+def stacked(rows: Iterator[Sinogram], count: int) -> Sinogram:
+    """A cone's rows, in float32."""
+    first = next(rows)
+    parts = [
+        None if part is None else np.empty((count, *part.shape), "?" if part.dtype == "?" else "f4")
+        for part in first
+    ]
+    for number, row in enumerate(itertools.chain([first], rows)):
+        for whole, part in zip(parts, row, strict=True):
+            if whole is not None:
+                whole[number] = part
+    return Sinogram._make(parts)
 
 
 def from_line_integrals(values: np.ndarray) -> Sinogram:
@@ -40,14 +59,29 @@ def from_line_integrals(values: np.ndarray) -> Sinogram:
     valid = np.isfinite(values)
     values[~valid] = 0
     valid &= ~_stuck_cells(values)
-    cells = np.arange(values.shape[1])
-    partial = valid.any(axis=1) & ~valid.all(axis=1)
-    for row in np.flatnonzero(partial):
-        values[row] = np.interp(cells, cells[valid[row]], values[row, valid[row]])
+    values = interpolated_gaps(values, valid, blank=0)
     if len(good := np.flatnonzero(valid.any(axis=1))):
         for row in np.flatnonzero(~valid.any(axis=1)):  # a lost frame takes its nearest neighbour
             values[row] = values[good[np.abs(good - row).argmin()]]
     return Sinogram(values, valid)
+
+
+def interpolated_gaps(values: np.ndarray, valid: np.ndarray, blank: float) -> np.ndarray:
+    """In place, with straight lines along the cells. A line without a valid value is `blank`."""
+    cells = np.arange(values.shape[-1])
+    for line in map(tuple, np.argwhere(~valid.all(-1))):
+        known = cells[valid[line]]
+        values[line] = np.interp(cells, known, values[line][known]) if len(known) else blank
+    return values
+
+
+def of_row(row: Row, holds_counts: bool) -> Sinogram:
+    if not holds_counts:
+        return from_line_integrals(row.views)
+    dark = 0.0 if row.darks is None else row.darks.mean(0, np.float64)
+    if row.flats is None:
+        return from_counts(row.views, dark + open_beam(row.views - dark), dark)
+    return from_counts(row.views, row.flats.mean(0, np.float64), dark)
 
 
 def from_counts(
@@ -72,13 +106,34 @@ def open_beam(counts: np.ndarray) -> float:
     return float(np.percentile(counts, 99.5))
 
 
-def holds_counts(values: np.ndarray, are_whole: bool) -> bool | None:
+def are_counts(rows: list[np.ndarray]) -> bool:
+    values = np.array([from_line_integrals(row).values for row in rows])
+    if (found := _holds_counts(values)) is None:
+        _check_not_transposed(values.mean(0))
+        raise ValueError(
+            "shows no air beside the sample that would tell counts from line integrals; add "
+            "--flats, --counts or --line-integrals"
+        )
+    return found
+
+
+def check_layout(pages: np.ndarray) -> None:
+    """Refuse pages that are not sinograms (angles, cells)."""
+    _check_not_transposed(pages.sum(0))
+    if _are_projections(pages):
+        raise ValueError(
+            "has pages with equal sums, as projections have; add --projections or --sinograms"
+        )
+
+
+def _holds_counts(rows: np.ndarray) -> bool | None:
     """Whether these are counts or line integrals. None if nothing in them tells.
 
     Air is the brightest in counts, and the darkest in line integrals. Where the sample fills the
     view it is thickest in the middle, but an uneven beam can be brightest there too.
     """
-    values = without_spikes(values)
+    are_whole = bool(rows.any() and (rows == rows.round()).all())
+    values = without_spikes(rows.mean(0))
     low, high = np.percentile(values, [1, 99])
     if low < -0.05 * abs(high) or low == high:
         return False
@@ -97,7 +152,7 @@ def holds_counts(values: np.ndarray, are_whole: bool) -> bool | None:
     return None if are_whole or is_hollow else False
 
 
-def check_not_transposed(sinogram: np.ndarray) -> None:
+def _check_not_transposed(sinogram: np.ndarray) -> None:
     """Every projection of an object has the same sum; every detector cell does not."""
     positive = sinogram.clip(min=0)
     rows, columns = _unevenness(positive.sum(1)), _unevenness(positive.sum(0))
@@ -108,7 +163,7 @@ def check_not_transposed(sinogram: np.ndarray) -> None:
         )
 
 
-def are_projections(pages: np.ndarray) -> bool:
+def _are_projections(pages: np.ndarray) -> bool:
     """Whether it is the pages of line integrals that have equal sums, and not their rows."""
     rows, across = _unevenness(pages.sum((0, 2))), _unevenness(pages.sum((1, 2)))
     return len(pages) > 2 and rows > 0.2 and across < rows / 5 and stays_in_view(pages.sum(0))

@@ -1,10 +1,13 @@
 """The angles of a scan that states none: half a turn or a full one, with or without its end."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
 from .rotation_axis import (
-    as_parallel,
+    find_rotation_axis,
     match_over_full_turn,
     mirror_position,
     stays_in_view,
@@ -18,9 +21,17 @@ _BEAM_UNEVENNESS = 0.005  # of the sinogram's range, by which a mirror image may
 _GOOD_MATCH = 0.3  # 0 is perfect, and 1 is chance
 _LEAST_WOBBLE = 0.001  # of the detector: the centre of mass of a measured scan strays by less
 _CLEARLY = 3  # the factor by which one match must beat another
+_CLEARER_WAY = 1.3  # the same, for the two ways of turning
+_WINDOWS = (3, 6, 12, 24)  # views on each side of the seam
+_LIKELY, _SURE = 2, 6  # logarithms of the odds
 
 
-def find_angles(sinogram: np.ndarray, reach: float | None = None) -> np.ndarray:
+class Turn(NamedTuple):
+    angles: np.ndarray
+    is_end_sure: bool = True  # whether the data shows if the last view repeats the first
+
+
+def find_turn(sinogram: np.ndarray, reach: float | None = None) -> Turn:
     """Evenly spaced degrees for line integrals (angles, cells), or a ValueError.
 
     A full turn ends where it began, and its second half mirrors its first. Half a turn ends with
@@ -29,7 +40,7 @@ def find_angles(sinogram: np.ndarray, reach: float | None = None) -> np.ndarray:
     count, cells = sinogram.shape
     half, full = (np.linspace(0, stop, count, endpoint=False) for stop in (180, 360))
     if count < _FEWEST_VIEWS or cells < _FEWEST_VIEWS or not np.ptp(sinogram):
-        return full if reach else half
+        return Turn(full if reach else half)
     views = ndimage.gaussian_filter1d(without_spikes(sinogram), max(1, cells / _COARSE_CELLS / 2))
     lag = max(2, round(count * _SEAM_SHARE))
     allowed = np.percentile(_difference(views[lag:], views[:-lag]), 90)
@@ -38,35 +49,57 @@ def find_angles(sinogram: np.ndarray, reach: float | None = None) -> np.ndarray:
     center, _ = mirror_position(views[:1], views[-1:], max(3, cells // 4))
     places = 2 * center - np.arange(cells)
     shared = (places >= 0) & (places <= cells - 1)
-    end = np.array([np.interp(places[shared], np.arange(cells), view) for view in views[-3:]])
-    mirrored_seam = np.inf if reach else _difference(views[0, shared], end[-1])
+    end = np.interp(places[shared], np.arange(cells), views[-1])
+    mirrored_seam = np.inf if reach else _difference(views[0, shared], end)
     seam = _difference(views[0], views[-1])
     # A round sample's two ends look alike either way.
     if seam <= allowed and not (shared.mean() > 0.7 and _CLEARLY * mirrored_seam < seam):
-        angles = np.linspace(0, 360, count) if _repeats_start(views[-3:], views[:3]) else full
-        if reach or _mirrors_itself(views, angles):
-            return angles
+        turn = _with_or_without_end(360, sinogram, sinogram)
+        if reach or _mirrors_itself(views, turn.angles):
+            return turn
     if mirrored_seam <= allowed and not _turns_further(sinogram):
-        return np.linspace(0, 180, count) if _repeats_start(end, views[:3, shared]) else half
+        last = sinogram[-max(_WINDOWS) :]
+        mirrored = np.array([np.interp(places[shared], np.arange(cells), view) for view in last])
+        return _with_or_without_end(180, mirrored, sinogram[:, shared])
     raise ValueError(
         f"its {count} projections make {'no' if reach else 'neither half a turn nor a'} full turn"
     )
 
 
 def turns_backwards(sinogram: np.ndarray, angles: np.ndarray, reach: float) -> bool:
-    """Whether a fan beam's full turn fits far better with its angles negated.
+    """Whether a fan's rays match their opposites clearly better with its angles negated.
 
     A parallel beam's slice would only be mirrored by that; a fan beam's is blurred.
     """
-    views, mismatches = without_spikes(sinogram), []
-    for sign in (1, -1):
-        center = (views.shape[1] - 1) / 2
-        for _ in range(2):
-            center, mismatch = match_over_full_turn(
-                *as_parallel(views, sign * angles, center, reach)
-            )
-        mismatches.append(mismatch)
-    return mismatches[1] < min(mismatches[0] / 1.5, _GOOD_MATCH)
+    factor = max(1, sinogram.shape[1] // _COARSE_CELLS)
+    views = without_spikes(sinogram)[:, : sinogram.shape[1] // factor * factor]
+    views = views.reshape(len(views), -1, factor).mean(2)
+    given, negated = (_opposite_mismatch(views, sign * angles, reach / factor) for sign in (1, -1))
+    return negated < min(given / _CLEARER_WAY, _GOOD_MATCH)
+
+
+def _opposite_mismatch(views: np.ndarray, angles: np.ndarray, reach: float) -> float:
+    """Of the lines that a fan measures twice. A short scan has some too."""
+    try:
+        center = find_rotation_axis(views, angles, reach)
+    except ValueError:
+        return 1.0
+    angles, first = np.unique(angles % 360, return_index=True)
+    views, cells = ndimage.gaussian_filter1d(views[first], 1), np.arange(views.shape[1])
+    opposite = (angles[:, None] + 180 - 2 * np.degrees(np.arctan((cells - center) / reach))) % 360
+    around = np.r_[angles[-1] - 360, angles, angles[0] + 360]
+    place = np.interp(opposite, around, np.arange(len(around)))
+    steps = np.diff(around)
+    is_seen = steps[place.astype(int)] < 2.5 * np.median(steps)
+    is_seen &= (2 * center >= cells) & (2 * center - cells <= cells[-1])
+    if is_seen.sum() < len(cells):
+        return 1.0
+    if (np.abs(steps - np.median(steps)) < np.median(steps)).all():
+        views = views - views.mean(0)  # over a full turn, stripes then have no say
+    moving = np.pad(views, ((1, 1), (0, 0)), "wrap")
+    places = np.broadcast_arrays(place, 2 * center - cells)
+    here, there = moving[1:-1][is_seen], ndimage.map_coordinates(moving, places, order=1)[is_seen]
+    return float(np.var(here - there) / (2 * np.var(views - views.mean(0)) + 1e-300))
 
 
 def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -111,16 +144,35 @@ def _mirrors_itself(views: np.ndarray, angles: np.ndarray) -> bool:
     return bool(twice > 3 * once + 0.005 * mean)
 
 
-def _repeats_start(end: np.ndarray, start: np.ndarray) -> bool:
-    """Whether the last of three projections is the first of the next three, not a step before it.
+def _with_or_without_end(stop: int, end: np.ndarray, start: np.ndarray) -> Turn:
+    """`start` is all the views, and `end` the last ones, mirrored if the scan is half a turn."""
+    count, cells = start.shape
+    motion = cells / 2 * math.radians(stop / count)  # at the rim, in cells for each view
+    gap, error = min(
+        (_gap(end[-n:], start[:n], max(1, n * motion / 4)) for n in _WINDOWS if 2 * n <= count),
+        key=lambda found: found[1],
+    )
+    log_odds = (0.5 - gap) / error**2
+    has_end = bool(log_odds > _LIKELY)
+    return Turn(np.linspace(0, stop, count, endpoint=has_end), bool(abs(log_odds) > _SURE))
 
-    The jump between them is regressed on a step. The outer two stand in for that step, as their
-    noise is their own, and a shift across the detector is left out, as the axis may be off.
+
+def _gap(end: np.ndarray, start: np.ndarray, smoothing: float) -> tuple[float, float]:
+    """The steps from the last view to the first, 0 or 1, and that estimate's standard error.
+
+    A smooth curve through each cell's values leaves a jump, which is regressed on its slope. A
+    shift across the detector is left out, as the axis may be off, and so is the beam's flicker.
     """
-    jump, step = start[0] - end[2], (start[1] - start[0] + end[2] - end[1]) / 2
-    ignored = np.stack([np.gradient(start.mean(0) + end.mean(0)), np.ones(len(jump))], 1)
-    motion = start[2] - end[0]
-    motion = motion - ignored @ np.linalg.lstsq(ignored, motion)[0]
-    moved = step @ motion
-    is_clear = moved > 0.5 * np.linalg.norm(step - step.mean()) * np.linalg.norm(motion)
-    return bool(is_clear and abs(jump @ motion) < 0.4 * moved)
+    views = ndimage.gaussian_filter1d(np.concatenate([end, start]), smoothing)
+    times = np.r_[np.arange(1 - len(end), 1) - 0.25, np.arange(len(start)) + 0.25]
+    curve = np.vander(times, 3, increasing=True)
+    slope = np.linalg.lstsq(curve, views)[0][1]
+    jump = np.linalg.lstsq(np.c_[curve, times > 0], views)[0][-1]
+    ignored = np.stack([np.gradient(views.mean(0)), np.ones(len(jump))], 1)
+    slope, jump = (x - ignored @ np.linalg.lstsq(ignored, x)[0] for x in (slope, jump))
+    if not (energy := slope @ slope):
+        return 1.0, math.inf
+    excess = jump @ slope / energy
+    alike = 2 * math.sqrt(math.pi) * smoothing  # the cells that share their noise
+    variance = np.var(jump - excess * slope) * alike / energy
+    return 0.5 + excess, math.sqrt(variance + 1e-4)

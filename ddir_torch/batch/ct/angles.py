@@ -11,9 +11,10 @@ import torch
 
 from ddir_torch.batch.settings import named_errors
 from ddir_torch.io.angles import read_angles
+from ddir_torch.io.limits import Cost, check_size
 
 
-def parse_angles(given: Any) -> tuple[Callable[[int], np.ndarray], Any]:
+def parse_angles(given: Any, max_pixels: int) -> tuple[Callable[[int], np.ndarray], Any]:
     """The degrees for a scan of so many projections, and what the report's settings hold."""
     if not isinstance(given, str | os.PathLike):
         with named_errors("the angles"):
@@ -24,13 +25,14 @@ def parse_angles(given: Any) -> tuple[Callable[[int], np.ndarray], Any]:
             listed = checked_angles(read_angles(Path(given)))
         return lambda count: checked_angles(read_angles(Path(given), count)), listed
     number = r"([+-]?\d+(?:\.\d*)?)"
-    parts = re.fullmatch(rf"{number}:{number}(?::([1-9]\d{{0,6}}))?", str(given))
+    parts = re.fullmatch(rf"{number}:{number}(?::([1-9]\d{{0,30}}))?", str(given))
     if not parts or float(parts[1]) == float(parts[2]):
         raise ValueError(
             f"the angles {str(given)!r} are neither a file nor a range START:STOP[:COUNT] "
             "in degrees, such as 0:180"
         )
     start, stop, steps = float(parts[1]), float(parts[2]), int(parts[3]) if parts[3] else None
+    check_size("the number of --angles", [steps or 0], max_pixels, Cost.LISTED)
     return lambda count: np.linspace(start, stop, steps or count, False), (start, stop, steps)
 
 

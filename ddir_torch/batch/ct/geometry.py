@@ -1,76 +1,88 @@
-"""The operator for a scan, and the part of its image that is wanted."""
+"""The operator for a scan, and for each slice or slab of it."""
 
 import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
+import torch
 
 import ddir_torch as ddir
 from ddir_torch.batch.ct.settings import Tomography
 from ddir_torch.batch.ct.sinograms import Sinograms
+from ddir_torch.io.limits import Cost, check_size
+from ddir_torch.operators.field_of_view import fit_field, reaches_end_rows
 from ddir_torch.operators.redundancy import covered_arc
 
 _LIMITED_ANGLE_DEG = 160
+_AXIS_STEP = 0.05  # cells; slices whose axes are closer than this share a batch
 
 
 @dataclass(frozen=True)
-class Geometry:
-    """Scans of equal geometry can share a batch.
+class Part:
+    """A slice or a slab. Equal ones can share a batch, also between scans."""
 
-    rows: the detector's rows that a cone's volume is made from.
-    kept: indexes the first axis of an image: all of a slice, or the slices asked of a volume.
-    record: what the report says of it.
-    """
-
-    angles: tuple[float, ...]
-    rows: range
-    kept: slice
-    record: dict[str, Any]
-    doubts: list[str]
+    identity: tuple[Any, ...]
     operator: Any = field(compare=False)
+    rows: range = field(compare=False)  # of the detector
 
 
-def geometry_of(scan: Sinograms, asked: Tomography, slices: range) -> Geometry:
-    """It adds what is remarkable to the scan's notes."""
-    angles, views = scan.angles[:: asked.every], scan.scan.views
-    options = {"center": scan.center, "size": asked.size, **scan.beam._asdict()}
-    record: dict[str, Any] = {"center": scan.center, "angles": len(angles), "cells": views.cells}
-    operator: Any
-    if asked.cone:
-        rows = _rows_that_see(slices, views.rows, views.cells / (scan.beam.reach or math.inf))
-        # Its ends tell how tall the sample is, and the rest how wide.
-        ends = [sinogram.values for sinogram in scan.read(sorted({rows[0], rows[-1]}))]
-        stand_in = np.repeat(scan.survey.mean(0)[None, :: asked.every], len(rows), 0)
-        stand_in[0], stand_in[-1] = ends[0], ends[-1]
-        middle = (views.rows - 1) / 2 - rows.start
-        operator = ddir.ConeBeam.for_scan(stand_in, angles, center_row=middle, **options)
-        kept = slice(slices.start - rows.start, slices.stop - rows.start)
-        record["rows"] = [rows.start, rows.stop]
-    else:
-        operator = ddir.Radon.for_scan(scan.survey[:, :: asked.every], angles, **options)
-        rows, kept = range(0), slice(None)
-    size = operator.shape[-1]
-    record |= {"size": size, "sample_radius": operator.sample_radius}
-    if scan.beam.source_distance is not None:
-        record |= scan.beam._asdict()
-    if asked.size is None and size > views.cells:
-        scan.notes.append(f"a half acquisition, whose field of view is {size} pixels wide")
-    if operator.sample_radius is not None:
-        scan.notes.append("the sample is wider than the slice, so it is solved on a larger one")
-    if (arc := math.degrees(covered_arc(operator.angles_deg.deg2rad()))) < _LIMITED_ANGLE_DEG:
-        scan.notes.append(
-            f"its views cover only {arc:.0f}°, so edges that no ray runs along are guessed"
+class Geometry:
+    """`record` is what the report says of it. What is remarkable goes to the scan's notes."""
+
+    def __init__(self, scan: Sinograms, asked: Tomography, max_pixels: int) -> None:
+        self._found = found = scan.alignment
+        self._rows, cells = scan.scan.views.rows, scan.scan.views.cells
+        self._angles = angles = found.angles[:: asked.every]
+        check_size("a slice", [asked.size or 0] * 2, max_pixels, Cost.SOLVED)
+        mean = torch.from_numpy(found.survey.mean[:: asked.every])
+        self.size, self._options = fit_field(mean, angles, found.center, asked.size, *scan.beam)
+        self.cone = None if found.orbit_row is None else self._cone(found.orbit_row)
+        operator = self.cone or self.slice(self._rows // 2).operator
+        check_size("a slice", operator.scene_shape[-2:], max_pixels, Cost.SOLVED)
+
+        radius = operator.sample_radius
+        self.record: dict[str, Any] = found.record | {"angles": len(angles), "cells": cells}
+        self.record |= {"size": self.size, "sample_radius": radius}
+        if not self.cone:
+            self.record["projector"] = operator.projector
+        if scan.beam.source_distance is not None:
+            self.record |= scan.beam._asdict()
+        if asked.size is None and self.size > cells:
+            scan.notes.append(f"a half acquisition, whose field of view is {self.size} pixels wide")
+        if radius is not None:
+            scan.notes.append("the sample is wider than the slice, so it is solved on a larger one")
+        if (arc := math.degrees(covered_arc(operator.angles_deg.deg2rad()))) < _LIMITED_ANGLE_DEG:
+            scan.notes.append(
+                f"its views cover only {arc:.0f}°, so edges that no ray runs along are guessed"
+            )
+
+    def slice(self, row: int) -> Part:
+        tilt = self._found.tilt
+        shift = _AXIS_STEP * round(tilt.shift(row - (self._rows - 1) / 2) / _AXIS_STEP)
+        options = self._options | {
+            "center": self._found.center + shift,
+            "spacing": self._options["spacing"] * tilt.spacing,
+        }
+        operator = ddir.Radon(self.size, self._angles, projector="fastest", **options)
+        identity = self.size, self._angles.tobytes(), *options.items()
+        return Part(identity, operator, range(row, row + 1))
+
+    def slab(self, start: int, stop: int) -> Part:
+        assert self.cone
+        operator, rows = self.cone.slab(start, stop)
+        return Part((self.cone, start, stop), operator, range(self._rows)[rows])
+
+    def _cone(self, orbit_row: float) -> ddir.ConeBeam:
+        found = self._found
+        center = found.center + found.tilt.slope * (orbit_row - (self._rows - 1) / 2)
+        options: dict[str, Any] = self._options | {"center": center}
+        return ddir.ConeBeam(
+            (self._rows, self.size, self.size),
+            self._angles,
+            rows=self._rows,
+            center_row=orbit_row,
+            center_slice=orbit_row,
+            roll_deg=found.tilt.degrees,
+            tall=reaches_end_rows(torch.from_numpy(found.survey.with_end_rows())),
+            **options,
         )
-    return Geometry(tuple(angles), rows, kept, record, scan.doubts, operator)
-
-
-def _rows_that_see(slices: range, count: int, fan: float) -> range:
-    """`fan` is the detector's width over its distance from the source."""
-    middle, depth = (count - 1) / 2, min(fan / 2, 0.9)
-    heights = [
-        middle + (end - middle) / (1 + side * depth)
-        for end in (slices.start - 2, slices.stop + 1)
-        for side in (-1, 1)
-    ]
-    return range(max(0, math.floor(min(heights))), min(count, math.ceil(max(heights)) + 1))

@@ -1,46 +1,26 @@
-"""A scan's sinograms, and what is found out from a few of them: values, angles and axis."""
+"""A scan's sinograms: what its values are, and the corrections that make them line integrals."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from ddir_torch.batch.ct.alignment import Alignment
 from ddir_torch.batch.ct.angles import check_angle_count, checked_angles
 from ddir_torch.batch.ct.settings import Tomography
-from ddir_torch.io import images
-from ddir_torch.io.scans import Row, open_scan
-from ddir_torch.preparation import sinograms
-from ddir_torch.preparation.rotation_axis import find_rotation_axis
+from ddir_torch.io.scans import Scan, Setup, open_scan
+from ddir_torch.preparation import hardening, paganin, sinograms
+from ddir_torch.preparation.beam import beam_of, completed
+from ddir_torch.preparation.projections import binned, levelled, with_views
 from ddir_torch.preparation.sinograms import Sinogram
-from ddir_torch.preparation.turn import find_angles, turns_backwards
+from ddir_torch.preparation.survey import Survey, spread_rows
 
-_SLICES_SURVEYED = 8
-_THUMBNAIL_CELLS = 48
-_MICROMETRES_PER_MILLIMETRE = 1000
-
-
-class Beam(NamedTuple):
-    """As `Radon.for_scan` takes it. For parallel rays, `source_distance` is None."""
-
-    source_distance: float | None
-    detector_distance: float
-    cell_size: float
-
-    @property
-    def reach(self) -> float | None:
-        """From the source to the detector, in cells."""
-        if self.source_distance is None:
-            return None
-        return (self.source_distance + self.detector_distance) / self.cell_size
-
-    @property
-    def magnification(self) -> float:
-        return 1 + self.detector_distance / (self.source_distance or 1)
+_CLEAR_CUPPING = 0.05
+_SLICES_FOR_HARDENING = 3
 
 
 class Sinograms:
-    """`survey` holds the line integrals of a few slices, and `notes` all that was found out."""
+    """`survey` holds a few slices, and `notes` all that was found out from them."""
 
     def __init__(
         self,
@@ -50,40 +30,77 @@ class Sinograms:
         max_pixels: int,
     ) -> None:
         self._asked = asked
-        self.scan = scan = open_scan(
+        stored = open_scan(
             path,
             asked.field_paths("flats"),
             asked.field_paths("darks"),
             projections=asked.projections,
             angles_for=angles_for,
+            has_distances=asked.source_distance is not None,
+            max_pixels=max_pixels,
         )
-        views, self.notes = scan.views, list(scan.notes)
-        self.doubts: list[str] = []
-        images.check_pixel_limit(views.count, views.cells, max_pixels)
-        angles = None if scan.angles is None else checked_angles(scan.angles)
-        if angles is not None:
-            check_angle_count(len(angles), views.rows, views.count, views.cells)
-        self._check_options()
-        self.beam, self.pixel_size = self._beam()
+        self._check(stored)
+        self.notes = list(stored.notes)
+        self.scan = scan = binned(stored, asked.bin)
+        self.setup = self._setup(stored.setup)
+        self.beam = beam_of(self.setup)
+        self.holds_counts = self._holds_counts(stored)
+        self.record: dict[str, object] = {"bin": asked.bin} if asked.bin > 1 else {}
 
-        spread = (np.arange(_SLICES_SURVEYED) + 0.5) * views.rows / _SLICES_SURVEYED
-        rows = list(scan.read(sorted({int(row) for row in spread})))
-        self.holds_counts = self._holds_counts(rows)
-        self.survey = self._survey(rows)
-        self.angles = self._find_angles() if angles is None else angles
-        if self.beam.reach and turns_backwards(self.survey.mean(0), self.angles, self.beam.reach):
-            self.angles = -self.angles
-            self.notes.append("negated the angles, as the fan's opposite rays match only that way")
-        self.center = self._find_center() if asked.center is None else asked.center
+        surveyed = scan
+        if asked.delta_beta:
+            length = self._paganin_length(asked.delta_beta)
+            surveyed = paganin.retrieved(scan, length, self.holds_counts, is_rough=True)
+            scan = paganin.retrieved(scan, length, self.holds_counts)
+        survey = Survey.of(surveyed, self.holds_counts, asked.squared)
+        if scan.is_layout_assumed:
+            sinograms.check_layout(survey.values)
+        self.alignment = found = Alignment(survey, asked, self.setup, stored.views.rows, self.notes)
+        if found.tilt.is_turned and not self.setup.is_cone:
+            scan = levelled(scan, found.center, found.tilt.slope)
+        self._corrected = with_views(scan, range(0, scan.views.count, asked.every))
+        self._coefficients = asked.hardening_coefficients()
+        if not (self._coefficients or asked.squared):
+            self._fit_hardening()
+        if self._coefficients:
+            self.record["beam_hardening"] = list(self._coefficients)
 
-    def read(self, rows: Sequence[int]) -> Iterator[Sinogram]:
+    def read(self, rows: Sequence[int], most_bytes: float = np.inf) -> Iterator[Sinogram]:
         """Those of the rising detector rows, with the projections that were asked for."""
-        for row in self.scan.read(rows):
-            parts = self._prepared(row)
-            yield Sinogram._make(p if p is None else p[:: self._asked.every] for p in parts)
+        for row in self._corrected.read(rows, most_bytes):
+            found = sinograms.of_row(row, self.holds_counts)
+            yield hardening.linearised(found, self._coefficients) if self._coefficients else found
 
-    def _check_options(self) -> None:
-        asked, views = self._asked, self.scan.views
+    def _fit_hardening(self) -> None:
+        found = self.alignment
+        rows = found.survey.fullest(_SLICES_FOR_HARDENING, found.orbit_row)
+        fit = hardening.find_hardening(rows, found.angles, found.center, self.beam)
+        if self._asked.beam_hardening is None:
+            if fit and fit.cupping > _CLEAR_CUPPING:
+                self.notes.append(
+                    f"shows a cupping of {fit.cupping:.0%}, as beam hardening makes; "
+                    "--beam-hardening auto corrects it"
+                )
+        elif fit is None:
+            self.alignment.doubts.append(
+                "beam hardening was not corrected: that takes a sample within the view and mostly "
+                "of one material; give --beam-hardening the coefficients of such a scan"
+            )
+        else:
+            self._coefficients = fit.coefficients
+            listed = ",".join(f"{c:g}" for c in fit.coefficients)
+            self.notes.append(
+                f"corrected a cupping of {fit.cupping:.0%} with --beam-hardening {listed}"
+                if fit.cupping
+                else "found no beam hardening"
+            )
+
+    def _check(self, scan: Scan) -> None:
+        asked, views = self._asked, scan.views
+        if scan.angles is not None:
+            check_angle_count(
+                len(checked_angles(scan.angles)), views.rows, views.count, views.cells
+            )
         if asked.center is not None and not 0 <= asked.center <= views.cells - 1:
             raise ValueError(
                 f"the axis at cell {asked.center:g} is outside the detector, whose cells run from "
@@ -91,101 +108,85 @@ class Sinograms:
             )
         if asked.every >= views.count:
             raise ValueError(f"--every {asked.every} leaves one of its {views.count} projections")
-        if self.scan.flats and (asked.squared or asked.counts is False):
+        if 2 * asked.bin > views.cells > 1:
+            raise ValueError(f"--bin {asked.bin} leaves fewer than two of its {views.cells} cells")
+        if scan.flats and (asked.squared or asked.counts is False):
             flag = "--squared" if asked.squared else "--line-integrals"
             raise ValueError(f"holds counts and flat fields, so leave out {flag}")
 
-    def _beam(self) -> tuple[Beam, float | None]:
-        """With the size of a pixel in micrometres. Options go before what the file states."""
-        asked, scan = self._asked, self.scan
-        cell, source, detector = (
-            given if given is not None or stated is None else stated / _MICROMETRES_PER_MILLIMETRE
-            for given, stated in (
-                (asked.cell_size, scan.cell_size),
-                (asked.source_distance, scan.source_distance),
-                (asked.detector_distance, scan.detector_distance),
-            )
+    def _setup(self, stated: Setup) -> Setup:
+        asked, views = self._asked, self.scan.views
+        given = Setup(
+            cell_size=asked.cell_size,
+            source_distance=asked.source_distance,
+            detector_distance=asked.detector_distance,
+            propagation_distance=asked.propagation_distance,
+            energy=asked.energy,
+            is_cone=asked.cone,
         )
-        if asked.cone and source is None:
+        setup = completed(
+            stated._replace(is_cone=stated.is_cone and views.rows > 1),
+            given,
+            views.cells,
+            asked.bin,
+        )
+        if asked.cone and (asked.source_distance or stated.source_distance) is None:
             raise ValueError("--cone needs --source-distance, --detector-distance and --cell-size")
-        beam = Beam(source, detector or 0.0, cell or 1.0)
-        if source is not None:
+        if asked.orbit_row is not None and not setup.is_cone:
+            raise ValueError("--orbit-row belongs to a cone beam; add --cone and its distances")
+        if asked.units == "mm" and setup.pixel_size is None:
+            raise ValueError("states no pixel size, so --units mm needs --cell-size")
+        if setup.source_distance is not None:
             self.notes.append(
-                f"a {'cone' if asked.cone else 'fan'} beam: the source is {source:g} from the axis "
-                f"and the detector {detector:g}, with cells of {beam.cell_size:g}"
+                f"a {'cone' if setup.is_cone else 'fan'} beam: the source is "
+                f"{setup.source_distance:g} from the axis and the detector "
+                f"{setup.detector_distance:g}, with cells of {beam_of(setup).cell_size:g}"
             )
-        return beam, cell and cell * _MICROMETRES_PER_MILLIMETRE / beam.magnification
+        return setup
 
-    def _holds_counts(self, rows: list[Row]) -> bool:
-        asked, scan = self._asked, self.scan
+    def _holds_counts(self, scan: Scan) -> bool:
+        asked = self._asked
         if scan.flats:
             return True
         is_counts = False if asked.squared else True if scan.darks else asked.counts
-        if is_counts is None:
-            values = np.array([sinograms.from_line_integrals(row.views).values for row in rows])
-            are_whole = bool(values.any() and (values == values.round()).all())
-            is_counts = sinograms.holds_counts(values.mean(0), are_whole)
-        if is_counts is None:
-            sinograms.check_not_transposed(values.mean(0))
-            raise ValueError(
-                "shows no air beside the sample that would tell counts from line integrals; add "
-                "--flats, --counts or --line-integrals"
-            )
-        if is_counts:
-            level = sinograms.open_beam(rows[len(rows) // 2].views)
+        is_counts = scan.holds_counts if is_counts is None else is_counts
+        if is_counts is False:
+            return False
+        rows = [row.views for row in scan.read(spread_rows(scan.views.rows))]
+        if is_counts or sinograms.are_counts(rows):
             self.notes.append(
-                f"took the values for counts, and their brightest level, {level:.5g}, for the open "
-                "beam; see --flats"
+                "took the values for counts, and their brightest level, "
+                f"{sinograms.open_beam(rows[len(rows) // 2]):.5g}, for the open beam; see --flats"
             )
-        return is_counts
+            return True
+        return False
 
-    def _prepared(self, row: Row) -> Sinogram:
-        if not self.holds_counts:
-            return sinograms.from_line_integrals(row.views)
-        dark = 0.0 if row.darks is None else row.darks.mean(0, np.float64)
-        if row.flats is None:
-            return sinograms.from_counts(
-                row.views, dark + sinograms.open_beam(row.views - dark), dark
-            )
-        return sinograms.from_counts(row.views, row.flats.mean(0, np.float64), dark)
-
-    def _survey(self, rows: list[Row]) -> np.ndarray:
-        usable = [found.values for found in map(self._prepared, rows) if found.valid.any()]
-        if not usable:
-            raise ValueError("has no usable sample; are its flat and dark fields swapped?")
-        survey = np.sqrt(np.clip(usable, 0, None)) if self._asked.squared else np.array(usable)
-        if self.scan.is_layout_assumed:
-            sinograms.check_not_transposed(survey.sum(0))
-            if sinograms.are_projections(survey):
-                raise ValueError(
-                    "has pages with equal sums, as projections have; add --projections or "
-                    "--sinograms"
-                )
-        return survey
-
-    def _find_angles(self) -> np.ndarray:
-        try:
-            angles = find_angles(self.survey.mean(0), self.beam.reach)
-        except ValueError as error:
-            raise ValueError(f"{error}; give the angles with --angles") from error
-        stop = 360 if angles[-1] > 180 else 180
-        self.notes.append(
-            f"took it for {'a full' if stop == 360 else 'half a'} turn: {len(angles)} even steps "
-            f"from 0° {'through' if angles[-1] == stop else 'up to'} {stop}°; see --angles"
+    def _paganin_length(self, delta_beta: float) -> float:
+        energy, distance, pixel = needed = (
+            self.setup.energy,
+            self.setup.propagation_distance,
+            self.setup.pixel_size,
         )
-        return angles
-
-    def _find_center(self) -> float:
-        try:
-            center = find_rotation_axis(self.survey.mean(0), self.angles, self.beam.reach)
-        except ValueError as error:
-            cells = self.scan.views.cells
-            if cells >= _THUMBNAIL_CELLS or np.ptp(self.angles) < 174:
-                raise ValueError(f"{error}; give the axis with --center") from error
-            self.doubts.append(
-                f"{cells} cells are too few to show the rotation axis, so it was put in their "
-                "middle; give it with --center"
+        if not (energy and distance and pixel):
+            flags = "--energy", "--propagation-distance", "--cell-size"
+            missing = [flag for flag, value in zip(flags, needed, strict=True) if not value]
+            raise ValueError(
+                f"does not state all that Paganin's filter needs; add {' and '.join(missing)}"
             )
-            return (cells - 1) / 2
-        self.notes.append(f"found the rotation axis at cell {center:.2f}")
-        return round(center, 2)
+        length = paganin.filter_length(delta_beta, energy, distance, pixel)
+        if length > self.scan.views.cells:
+            raise ValueError(
+                f"Paganin's filter would be {length:.3g} pixels long, wider than the detector; "
+                "give --energy in keV, and --propagation-distance and --cell-size in millimetres"
+            )
+        self.record["paganin"] = {
+            "delta_beta": delta_beta,
+            "energy_kev": energy,
+            "distance_mm": distance,
+            "length_pixels": length,
+        }
+        self.notes.append(
+            f"Paganin's filter is {length:.3g} pixels long, for {energy:g} keV, {distance:.4g} mm "
+            f"and pixels of {pixel:.4g} mm"
+        )
+        return length

@@ -7,10 +7,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ddir_torch.io.scans import exchange, hdf5, matlab, nexus, stacks
-from ddir_torch.io.scans.scan import Frames, Row, Scan
+from ddir_torch.io import MAX_PIXELS
+from ddir_torch.io.limits import Cost, check_size
+from ddir_torch.io.scans import exchange, hdf5, laboratory, matlab, nexus, stacks
+from ddir_torch.io.scans.scan import Frames, Row, Scan, Setup
 
-__all__ = ["SUFFIXES", "Row", "Scan", "holds_projections", "open_scan"]
+__all__ = ["SUFFIXES", "Frames", "Row", "Scan", "Setup", "holds_projections", "open_scan"]
 
 SUFFIXES = (*stacks.SUFFIXES, ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".mat")
 
@@ -22,19 +24,28 @@ def open_scan(
     *,
     projections: bool | None = None,
     angles_for: Callable[[int], np.ndarray] | None = None,
+    has_distances: bool = False,
+    max_pixels: int = MAX_PIXELS,
 ) -> Scan:
     """Describe a file, or a folder of projections. `flats` and `darks` replace its own.
 
     `projections` says whether a stack's pages are those, or sinograms. `angles_for` gives the
     angles of so many views; the file's are then not read, so that they cannot be at fault.
+    With `has_distances`, the caller makes up for a geometry file that cannot be read.
     """
     fields = {
         name: _read_field(name, paths)
         for name, paths in (("flats", flats), ("darks", darks))
         if paths
     }
-    if path.is_dir():
-        scan = stacks.read_projections(stacks.files_in(path, without=[*flats, *darks]))
+    laboratory.check_known(path)
+    stated = laboratory.geometry_files(path) if path.is_dir() else [path]
+    if stated and laboratory.is_readable(stated[0]):
+        scan = laboratory.read(stated, with_angles=angles_for is None)
+    elif path.is_dir():
+        if stated and not has_distances:
+            laboratory.check_known(stated[0])
+        scan = stacks.read_folder(path, without=[*flats, *darks])
     elif path.suffix.lower() == ".mat":
         scan = matlab.read(path, angles_for)
     elif _is_hdf5(path):
@@ -47,6 +58,10 @@ def open_scan(
             scan = stacks.read_projections([path])
     if scan.views.count < 2:
         raise ValueError(f"has {scan.views.count} projection(s), and a scan needs two or more")
+    views = scan.views
+    check_size("the number of detector rows", [views.rows], max_pixels, Cost.LISTED)
+    check_size("a projection", (views.rows, views.cells), max_pixels, Cost.STORED)
+    check_size("a sinogram", (views.count, views.cells), max_pixels, Cost.SOLVED)
     if scan.views.rows == 1:
         fields = {name: _as_one_row(frames) for name, frames in fields.items()}
     angles = angles_for(scan.views.count) if angles_for else scan.angles
@@ -54,17 +69,24 @@ def open_scan(
 
 
 def holds_projections(folder: Path, fields: Sequence[Path], projections: bool | None) -> bool:
-    """Whether a folder's pictures are one scan: single pages that have the size of its `fields`."""
-    if projections is False or not (projections or fields):
+    """Whether a folder's pictures are one scan.
+
+    They are if they lie beside a geometry file, or are single pages of the size of its `fields`.
+    """
+    if projections is False:
+        return False
+    if laboratory.geometry_files(folder):
+        return True
+    if not (projections or fields):
         return False
     try:
-        first, _, *_ = stacks.files_in(folder, without=fields)
-        page = stacks.read_projections([first]).views
+        files = stacks.files_in(folder, without=fields)
+        page = stacks.read_projections([files[len(files) // 2]]).views
         is_field = any(folder.samefile(path) for path in fields)
         size = page if projections else _read_field("flats", fields[:1])
     except (ValueError, OSError):
         return False  # each of its files then speaks for itself
-    return not is_field and (page.count, page.rows) == (1, size.rows)
+    return len(files) > 1 and not is_field and (page.count, page.rows) == (1, size.rows)
 
 
 def _is_hdf5(path: Path) -> bool:
@@ -94,5 +116,5 @@ def _read_field(name: str, paths: Sequence[Path]) -> Frames:
 
 def _as_one_row(frames: Frames) -> Frames:
     """Beside a lone sinogram, each row of a field's picture is a frame."""
-    values = frames.read(list(range(frames.rows))).reshape(1, -1, frames.cells)
-    return Frames(values.shape[1], 1, frames.cells, frames.dtype, lambda _: values)
+    values = frames.read(range(frames.rows), range(frames.count))
+    return Frames.of(values.reshape(1, -1, frames.cells))

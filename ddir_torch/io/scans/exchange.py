@@ -3,9 +3,9 @@
 import h5py
 
 from ddir_torch.io.scans import hdf5
-from ddir_torch.io.scans.scan import Scan
+from ddir_torch.io.scans.scan import Scan, Setup
 
-_CELL_SIZES = (  # as seen at the sample
+_PIXEL_SIZES = (
     "measurement/instrument/detector/actual_pixel_size_x",
     "measurement/instrument/detection_system/objective/resolution",
 )
@@ -25,5 +25,8 @@ def read(file: h5py.File, with_angles: bool) -> Scan:
         flats=None if flats is None else hdf5.frames(flats),
         darks=None if darks is None else hdf5.frames(darks),
         angles=None if theta is None else hdf5.degrees(theta),
-        cell_size=next(filter(None, (hdf5.length(file, name) for name in _CELL_SIZES)), None),
+        setup=Setup(
+            pixel_size=next(filter(None, (hdf5.length(file, name) for name in _PIXEL_SIZES)), None),
+            energy=hdf5.energy(file, "measurement/instrument/monochromator/energy"),
+        ),
     )

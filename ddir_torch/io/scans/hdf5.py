@@ -1,6 +1,6 @@
 """Datasets in HDF5 files: their frames, angles and lengths."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ import numpy as np
 from ddir_torch.io.images import decoding
 from ddir_torch.io.scans.scan import Frames
 from ddir_torch.io.units import micrometres
+
+_KEV = {"kev": 1, "kiloelectron_volt": 1, "ev": 1e-3, "electron_volt": 1e-3}
 
 
 @contextmanager
@@ -31,8 +33,8 @@ def dataset(group: h5py.Group, name: str) -> h5py.Dataset | None:
     return found if isinstance(found, h5py.Dataset) else None
 
 
-def frames(data: h5py.Dataset, chosen: np.ndarray | None = None) -> Frames:
-    """The frames with the `chosen` numbers, in whatever order of axes the dataset states."""
+def frames(data: h5py.Dataset) -> Frames:
+    """In whatever order of axes the dataset states."""
     if data.ndim not in (2, 3) or not data.size or data.dtype.kind not in "uif":
         raise ValueError(f"{data.name} is {data.dtype} {data.shape}, not (frames, rows, cells)")
     _check_readable(data)
@@ -45,15 +47,24 @@ def frames(data: h5py.Dataset, chosen: np.ndarray | None = None) -> Frames:
     height, cells = data.shape[row_axis], data.shape[cell_axis]
     path, name = Path(data.file.filename), data.name
 
-    def read(rows: list[int]) -> np.ndarray:
-        adjacent = rows[-1] - rows[0] == len(rows) - 1  # a slice reads much faster than a list
-        selection = slice(rows[0], rows[-1] + 1) if adjacent else rows
-        with opened(path) as file:
-            block = file[name][(slice(None),) * row_axis + (selection,)]
-        block = np.moveaxis(block, (row_axis, cell_axis), (0, -1)).reshape(len(rows), -1, cells)
-        return block if chosen is None else block[:, chosen]
+    count = data.size // (height * cells)
 
-    count = data.size // (height * cells) if chosen is None else len(chosen)
+    def read(rows: Sequence[int], numbers: Sequence[int]) -> np.ndarray:
+        first, span = numbers[0], numbers[-1] + 1 - numbers[0]
+        with opened(path) as file:
+            if span > 2 * len(numbers):
+                return np.concatenate([block(file[name], rows, n, 1) for n in numbers], 1)
+            values = block(file[name], rows, first, span)
+        return values if span == len(numbers) else values[:, np.subtract(numbers, first)]
+
+    def block(stored: h5py.Dataset, rows: Sequence[int], first: int, span: int) -> np.ndarray:
+        is_run = rows[-1] - rows[0] == len(rows) - 1  # a slice reads much faster than a list
+        index: list[Any] = [slice(first, first + span)] * stored.ndim
+        index[row_axis] = slice(rows[0], rows[-1] + 1) if is_run else list(rows)
+        index[cell_axis] = slice(None)
+        values = np.moveaxis(stored[tuple(index)], (row_axis, cell_axis), (0, -1))
+        return values.reshape(len(rows), span, cells)
+
     return Frames(count, height, cells, data.dtype, read)
 
 
@@ -66,11 +77,24 @@ def degrees(angles: h5py.Dataset) -> np.ndarray:
 
 
 def length(group: h5py.Group, name: str) -> float | None:
-    """In micrometres. A number without a unit says nothing, since beamlines differ."""
+    """In millimetres. A number without a unit says nothing, since beamlines differ."""
+    value, unit = _quantity(group, name)
+    size = micrometres(abs(value), unit)  # NeXus counts a source's distance backwards
+    return size and size / 1000
+
+
+def energy(group: h5py.Group, name: str) -> float | None:
+    """In keV."""
+    value, unit = _quantity(group, name)
+    value *= _KEV.get(unit.lower(), 0)
+    return value if 0 < value < np.inf else None
+
+
+def _quantity(group: h5py.Group, name: str) -> tuple[float, str]:
     found = group.get(name)
     if not isinstance(found, h5py.Dataset) or found.dtype.kind not in "uif" or not found.size:
-        return None
-    return micrometres(float(np.ravel(found[()])[0]), _unit(found))
+        return 0, ""
+    return float(found[(0,) * found.ndim]), _unit(found)
 
 
 def text(attribute: Any) -> str:

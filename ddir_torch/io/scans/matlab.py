@@ -9,9 +9,7 @@ import numpy as np
 
 from ddir_torch.io.images import decoding
 from ddir_torch.io.matlab import read_numbers
-from ddir_torch.io.scans.scan import Frames, Scan
-
-_MICROMETRES_PER_MILLIMETRE = 1000
+from ddir_torch.io.scans.scan import Frames, Scan, Setup
 
 
 def read(path: Path, angles_for: Callable[[int], np.ndarray] | None) -> Scan:
@@ -40,11 +38,8 @@ def read(path: Path, angles_for: Callable[[int], np.ndarray] | None) -> Scan:
     stack = np.moveaxis(np.atleast_3d(values), view_axis, 1)
     if stack.shape[0] > stack.shape[2]:  # a detector is wider than it is tall
         stack = stack.transpose(2, 1, 0)
-    rows, count, cells = stack.shape
-    views = Frames(count, rows, cells, stack.dtype, lambda chosen: stack[chosen])
-    shape = (rows,) if values.ndim == 3 else ()
-    cell, source, detector = _helsinki_geometry(arrays)
-    return Scan(views, shape, None, None, angles, cell, source, detector, tuple(notes), not fitting)
+    shape, setup = stack.shape[:1] if values.ndim == 3 else (), _helsinki_geometry(arrays)
+    return Scan(Frames.of(stack), shape, None, None, angles, setup, tuple(notes), not fitting)
 
 
 def _sinogram_name(arrays: dict[str, np.ndarray]) -> str:
@@ -60,15 +55,15 @@ def _is_radians(name: str, angles: np.ndarray) -> bool:
     return "deg" not in _field(name) and ("rad" in _field(name) or np.ptp(angles) < 2.01 * math.pi)
 
 
-def _helsinki_geometry(arrays: dict[str, np.ndarray]) -> list[float | None]:
+def _helsinki_geometry(arrays: dict[str, np.ndarray]) -> Setup:
     """The cell's size and both distances, as the University of Helsinki's data sets give them."""
     numbers = {_field(name): array.item() for name, array in arrays.items() if array.size == 1}
     try:
         cell, source = numbers["pixelsizepost"], numbers["distancesourceorigin"]
         detector = numbers["distancesourcedetector"] - source
     except KeyError:
-        return [None] * 3
-    return [_MICROMETRES_PER_MILLIMETRE * length for length in (cell, source, detector)]
+        return Setup()
+    return Setup(cell_size=cell, source_distance=source, detector_distance=detector)
 
 
 def _field(name: str) -> str:

@@ -7,11 +7,16 @@ import h5py
 import numpy as np
 
 from ddir_torch.io.scans import hdf5
-from ddir_torch.io.scans.scan import Scan
+from ddir_torch.io.scans.scan import Scan, Setup
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # other keys mark invalid frames and those for alignment
 _DEEPEST = 4  # entry, subentry, instrument, detector
 _ANGLE_NAME = re.compile("theta|angle|rot|omega", re.IGNORECASE)
+_ENERGIES = (
+    "instrument/beam/incident_energy",
+    "beam/incident_energy",
+    "instrument/monochromator/energy",
+)
 
 
 def read(file: h5py.File, with_angles: bool) -> Scan:
@@ -25,15 +30,28 @@ def read(file: h5py.File, with_angles: bool) -> Scan:
     views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
     angles = _angles(entry, len(data), views) if with_angles else None
     others = ", ".join(name for name, _, other in found if other != data)
+    frames = hdf5.frames(data)
     return Scan(
-        hdf5.frames(data, views),
+        frames.only(views),
         (data.shape[1],),
-        flats=hdf5.frames(data, flats) if len(flats) else None,
-        darks=hdf5.frames(data, darks) if len(darks) else None,
+        flats=frames.only(flats) if len(flats) else None,
+        darks=frames.only(darks) if len(darks) else None,
         angles=angles,
-        cell_size=hdf5.length(entry, "sample/x_pixel_size")
-        or hdf5.length(detector, "x_pixel_size"),
+        setup=_setup(entry, detector),
         notes=(f"read the frames of {place}, and not those of {others}",) if others else (),
+    )
+
+
+def _setup(entry: h5py.Group, detector: h5py.Group) -> Setup:
+    source = hdf5.length(entry, "instrument/source/distance")
+    return Setup(
+        cell_size=hdf5.length(detector, "x_pixel_size"),
+        pixel_size=hdf5.length(entry, "sample/x_pixel_size"),
+        source_distance=source,
+        detector_distance=hdf5.length(detector, "distance"),
+        propagation_distance=hdf5.length(entry, "sample/propagation_distance"),
+        energy=next(filter(None, (hdf5.energy(entry, name) for name in _ENERGIES)), None),
+        is_cone=source is not None,
     )
 
 

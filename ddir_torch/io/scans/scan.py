@@ -1,24 +1,59 @@
 """What a CT file holds, whatever its format."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-# Scans are usually stored a projection at a time, so each read decodes the whole file.
+# Scans are usually stored a projection at a time, so each read may decode the whole file.
 _BYTES_PER_READ = 2**28
 
 
 @dataclass(frozen=True)
 class Frames:
-    """Pictures from one detector, read by row and only when asked for."""
+    """Pictures from one detector, read only where asked for."""
 
     count: int
     rows: int
     cells: int
     dtype: np.dtype
-    read: Callable[[list[int]], np.ndarray]  # rising rows, to (rows, frames, cells)
+    # From rising rows and rising frame numbers, to (rows, frames, cells).
+    read: Callable[[Sequence[int], Sequence[int]], np.ndarray]
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Frames":
+        """From (rows, frames, cells)."""
+        rows, count, cells = values.shape
+        return cls(count, rows, cells, values.dtype, lambda *at: values[np.ix_(*at)])
+
+    @classmethod
+    def even(cls, level: float, like: "Frames") -> "Frames":
+        """One frame with the same value throughout."""
+        return cls.of(np.broadcast_to(level, (like.rows, 1, like.cells)))
+
+    def only(self, chosen: Sequence[int] | np.ndarray) -> "Frames":
+        """The frames with these rising numbers."""
+        return replace(
+            self,
+            count=len(chosen),
+            read=lambda rows, frames: self.read(rows, [int(chosen[n]) for n in frames]),
+        )
+
+
+class Setup(NamedTuple):
+    """What a file states of its scanner. Lengths are in millimetres."""
+
+    cell_size: float | None = None  # on the detector
+    pixel_size: float | None = None  # a cell as seen at the sample
+    source_distance: float | None = None  # from the axis, as is the next
+    detector_distance: float | None = None
+    propagation_distance: float | None = None  # of the parallel beam with the same fringes
+    energy: float | None = None  # keV
+    center: float | None = None  # the axis's cell in the middle row
+    tilt: float | None = None  # degrees, towards higher cells in later rows
+    orbit_row: float | None = None
+    is_cone: bool = False
 
 
 class Row(NamedTuple):
@@ -31,20 +66,15 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Scan:
-    """Lengths are in micrometres, and None where the file does not give them."""
-
     views: Frames
     stack_shape: tuple[int, ...]  # of the slices: () for a lone sinogram
     flats: Frames | None = None
     darks: Frames | None = None
     angles: np.ndarray | None = None  # degrees
-    cell_size: float | None = None
-    source_distance: float | None = None
-    detector_distance: float | None = None
+    setup: Setup = field(default_factory=Setup)
     notes: tuple[str, ...] = ()
-    is_layout_assumed: bool = (
-        False  # whether nothing but custom says which axis the views lie along
-    )
+    is_layout_assumed: bool = False  # only custom says which axis the views lie along
+    holds_counts: bool | None = None  # None if its format does not say
 
     def __post_init__(self) -> None:
         size = self.views.rows, self.views.cells
@@ -55,13 +85,12 @@ class Scan:
                     f"{size[0]}×{size[1]}"
                 )
 
-    def read(self, rows: Sequence[int]) -> Iterator[Row]:
-        """Yield each of the rising detector rows."""
+    def read(self, rows: Sequence[int], most_bytes: float = np.inf) -> Iterator[Row]:
+        """Yield each of the rising detector rows, reading no more than `most_bytes` at once."""
         parts = self.views, self.flats, self.darks
         row_bytes = sum(part.count * part.cells * part.dtype.itemsize for part in parts if part)
-        step = max(1, _BYTES_PER_READ // row_bytes)
+        step = max(1, int(min(most_bytes, _BYTES_PER_READ) // row_bytes))
         for start in range(0, len(rows), step):
             block = list(rows[start : start + step])
-            views = self.views.read(block)
-            fields = (part.read(block) if part else [None] * len(block) for part in parts[1:])
-            yield from map(Row, views, *fields)
+            read = (p.read(block, range(p.count)) if p else [None] * len(block) for p in parts)
+            yield from map(Row._make, zip(*read, strict=True))
