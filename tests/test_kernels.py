@@ -6,6 +6,7 @@ import torch
 from scipy import ndimage
 
 import ddir_torch as ddir
+from ddir_torch.denoisers.specimen import specimen_prior
 from ddir_torch.kernels import (
     buffers,
     colour,
@@ -190,6 +191,14 @@ def test_the_laplacian_equals_scipys(compare, shape, dtype):
     torch.testing.assert_close(found, weights * (y + x) + axial_weights * z)
     compare(laplacian.laplacian, images, weights, axial_weights)
     compare(laplacian.laplacian, images, None, None)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 5, 7, 47), (1, 2, 103, 700)])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_specimen_prior(compare, ndim, shape, dtype):
+    prior = specimen_prior(ndim, torch.device("cpu"), dtype)
+    features, setting = torch.randn(11, *shape, dtype=dtype), torch.randn(shape[0], 2, dtype=dtype)
+    compare(prior, features.unbind(), setting, 3)
 
 
 def test_a_formulas_exp_and_log_hold_over_all_floats(monkeypatch):

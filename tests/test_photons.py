@@ -189,6 +189,7 @@ def test_the_volume_prior_uses_every_axis_by_its_spacing():
 
 
 def test_the_networks_in_bands_equal_the_whole(monkeypatch):
+    monkeypatch.setenv("DDIR_KERNELS", "torch")
     like = 3, torch.device("cpu"), torch.float32
     prior, refiner = specimen.specimen_prior(*like), specimen.specimen_refiner(*like)
     clues, setting = torch.randn(16, 1, 3, 230, 9).unbind(), torch.zeros(1, 2)

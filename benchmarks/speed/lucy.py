@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 
@@ -37,13 +38,14 @@ from ..measured.specimens import (
 
 _SHAPE, _PSF_SHAPE, _RIM = (32, 96, 96), (15, 25, 25), (7, 12, 12)
 _SPECIMENS = (("filaments", 300), ("filaments", 3000), ("thin filaments", 3000))
+_FURTHER_STAGES = (16, 20, 24)  # than the default's, which `iterations` asks for
 _TIMED_STEPS = 20  # every step of a peer takes the same time
 
 
-def _seconds(job: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    job()
-    return time.perf_counter() - start
+def _seconds(job: Callable[[], object], runs: int = 3) -> float:
+    """The best. On one thread it is the CPU's time, which other programs disturb less."""
+    clock = time.process_time if runs > 1 and torch.get_num_threads() == 1 else time.perf_counter
+    return min(timeit.repeat(job, timer=clock, repeat=runs, number=1))
 
 
 def _ours(blur: ddir.Blur, counts: np.ndarray, truth: np.ndarray, goal: float) -> list[str]:
@@ -53,10 +55,17 @@ def _ours(blur: ddir.Blur, counts: np.ndarray, truth: np.ndarray, goal: float) -
         blur, data, callback=lambda _, u: scores.append(psnr(u.numpy() - OFFSET, truth))
     )
     whole = f"{_seconds(lambda: ddir.reconstruct(blur, data)):.2f} ({scores[-1] - goal:+.1f} dB)"
-    enough = next((k for k, score in enumerate(scores, 1) if score >= goal), None)
-    if enough is None:
+
+    def score(count: int) -> float:
+        if count <= len(scores):
+            return scores[count - 1]
+        return psnr(ddir.reconstruct(blur, data, iterations=count).image.numpy() - OFFSET, truth)
+
+    tried = [*range(1, len(scores) + 1), *_FURTHER_STAGES]
+    if (enough := next((count for count in tried if score(count) >= goal), None)) is None:
         return ["never", whole]
-    return [f"{_seconds(lambda: ddir.reconstruct(blur, data, iterations=enough)):.2f}", whole]
+    seconds = _seconds(lambda: ddir.reconstruct(blur, data, iterations=enough))
+    return [f"{seconds:.2f} ({enough} stages)", whole]
 
 
 def race() -> None:
@@ -100,7 +109,7 @@ def memory(planes: int, side: int) -> None:
         tifffile.imwrite(stack, mirrored, imagej=True, metadata={"axes": "ZYX"})
         tifffile.imwrite(kernel, psf.astype(np.float32), photometric="minisblack")
         command = [sys.executable, "-m", "ddir_torch", "deblur", stack, "--psf", kernel]
-        seconds = _seconds(lambda: subprocess.run([*command, "-o", output], check=True))
+        seconds = _seconds(lambda: subprocess.run([*command, "-o", output], check=True), 1)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
     print(f"{planes}×{side}×{side}, PSF {psf.shape}: {peak:.2f} GB at the peak, {seconds:.0f} s")
 

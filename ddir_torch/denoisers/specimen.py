@@ -1,11 +1,14 @@
 """The prior for specimens that shine on a dark ground: a small recurrent network, and a U-Net."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
+from ..kernels import buffers, network
+from ..kernels.dispatch import Job
 from .specimen_layers import SpecimenNetwork, along_z, enlarged, in_bands, in_plane, kernel
 from .tnrd_files import shipped
 
@@ -43,24 +46,43 @@ class SpecimenPrior(SpecimenNetwork):
 
         `setting` (N, 2) describes the blur and the voxel.
         """
-        return in_bands(
-            lambda x: self._band(x, setting, stage), features, CONTROLS + MEMORY, halo=4
-        )
+        own = functional.pad(setting @ self.setting, (0, _WIDTH + CONTROLS + MEMORY))
+        matrices = self.first, self.axial if self.ndim == 3 else None, self.second, self.last
+        return _layers(buffers.stack(features), *matrices, own + self.biases[min(stage, _STAGES)])
 
     def data_steps(self, stage: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The length and momentum of each."""
         stage = min(stage, _STAGES - 1)
         return zip(self.lengths[stage], self.momenta[stage], strict=True)
 
-    def _band(self, features: Tensor, setting: Tensor, stage: int) -> Tensor:
-        biases = self.biases[min(stage, _STAGES)]
-        first, second, last = biases.split([_WIDTH, _WIDTH, CONTROLS + MEMORY])
-        hidden = in_plane(features, self.first)
-        hidden += (first + setting @ self.setting)[:, None, None, None]
-        hidden = hidden.relu_()
-        if self.ndim == 3:
-            hidden = along_z(hidden, self.axial)
-        return in_plane(in_plane(hidden, self.second, second).relu_(), self.last, last)
+
+def _prior_layers(
+    features: Tensor,
+    first: Tensor,
+    axial: Tensor | None,
+    second: Tensor,
+    last: Tensor,
+    biases: Tensor,
+) -> Tensor:
+    """Features and outputs are (channels, N, depth, H, W), and `biases` has a row for each of N."""
+    shifts = biases[:, None, None, None].split([len(first), len(second), len(last)], -1)
+
+    def band(values: Tensor) -> Tensor:
+        hidden = in_plane(values, first).add_(shifts[0]).relu_()
+        hidden = hidden if axial is None else along_z(hidden, axial)
+        return in_plane(in_plane(hidden, second).add_(shifts[1]).relu_(), last).add_(shifts[2])
+
+    return in_bands(band, features.unbind(), len(last), halo=4)
+
+
+def _example(random: Callable[..., Tensor]) -> tuple[Tensor, ...]:
+    shapes = (3, 2, 4, 5, 23), (8, 27), (8, 24), (8, 72), (8, 72), (2, 24)
+    return tuple(random(*shape) - 0.5 for shape in shapes)
+
+
+_layers = Job(
+    "specimen_prior", _prior_layers, fake=network.empty_output, example=_example, cpu=network.cpu
+)
 
 
 class SpecimenRefiner(SpecimenNetwork):

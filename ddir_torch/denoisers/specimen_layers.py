@@ -71,10 +71,10 @@ def in_bands(
     return out
 
 
-def in_plane(values: Tensor, matrix: Tensor, bias: Tensor | None = None, stride: int = 1) -> Tensor:
+def in_plane(values: Tensor, matrix: Tensor, stride: int = 1) -> Tensor:
     """A 3×3 convolution."""
     planes = values.flatten(0, 1).permute(0, 3, 1, 2)
-    out = functional.conv2d(planes, matrix.view(len(matrix), -1, 3, 3), bias, stride, padding=1)
+    out = functional.conv2d(planes, matrix.view(len(matrix), -1, 3, 3), None, stride, padding=1)
     return out.permute(0, 2, 3, 1).unflatten(0, values.shape[:2])
 
 

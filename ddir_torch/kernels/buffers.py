@@ -52,6 +52,13 @@ def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     return torch.from_numpy(view)
 
 
+def stack(parts: Sequence[Tensor]) -> Tensor:
+    """As `torch.stack`."""
+    if torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return torch.stack(list(parts))
+    return torch.stack(list(parts), out=empty(parts[0], (len(parts), *parts[0].shape)))
+
+
 def _allocate(like: Tensor, size: int) -> np.ndarray:
     """Unlike torch, NumPy asks Linux for huge pages, each of which saves 511 faults."""
     if (length := size * like.itemsize) < _HUGE_PAGE:

@@ -36,8 +36,8 @@ def is_light_only(blur: Operator) -> Tensor:
 class GuidedLucy(Method):
     """Richardson–Lucy with momentum, whose steps and smoothing a learned prior sets at each pixel.
 
-    An update is one of its `stages`, of which there are at most 12. The last one ends with the
-    refiner, and a problem has converged if then √misfit ≤ 1.3δ.
+    An update is one of its `stages`. The prior was trained on 12, and bright, fine specimens gain
+    from more. The last one ends with the refiner. A problem has converged if then √misfit ≤ 1.3δ.
     """
 
     sharpness: float = 0.0
@@ -65,7 +65,7 @@ class GuidedLucy(Method):
         return self._state(problem, camera, iterate, scales, is_done=False)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        stages = min(self.stages, MOST_STAGES)
+        stages = self.stages
         if k >= stages:
             return state
         _, expected, data, trust, *rest = state.memory
