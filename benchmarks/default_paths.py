@@ -72,7 +72,7 @@ def _volume(count: int, side: int) -> Work:
 
 def _photons(ndim: int, count: int, side: int) -> Work:
     blur = _volume_blur() if ndim == 3 else ddir.Blur(_GAUSSIAN, "open")
-    sides = blur.image_shape_for((side // 4, side, side)[-ndim:])
+    sides = blur.image_shape_for((side // 4, side, side) if ndim == 3 else (2 * side, 2 * side))
     light = blur(_PHOTONS * _balls(count, sides, side / 16)).clamp(min=0)
     counts = torch.normal(torch.poisson(light, _random()), _READ_NOISE, generator=_random())
     return Work(blur, counts + _OFFSET, "GuidedLucy")

@@ -11,8 +11,10 @@ launches is counted. The numbers come from the CPU's kernel.
 What would fail or vary on some GPU is listed among the `hazards`, with the function that did it.
 """
 
+import math
 import sys
 import threading
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -64,6 +66,7 @@ class Counts:
     synchronisations: float = 0  # reads by the host
     uploads: float = 0  # copies from the host, each of which also waits for the device
     background_copies: float = 0  # either way, on a stream of their own, which stall nothing
+    memory: float = 0  # the most bytes held at once, without what an operation holds inside
     hazards: set[str] = field(default_factory=set)
     launches_by_function: Counter[str] = field(default_factory=Counter)
     waits_by_function: Counter[str] = field(default_factory=Counter)
@@ -83,8 +86,8 @@ class Counts:
 
 
 @contextmanager
-def pretend_gpu(*, is_default: bool = False) -> Iterator[Counts]:
-    """`is_default` stands for `torch.set_default_device("cuda")`."""
+def pretend_gpu(*, is_default: bool = False, memory: float = math.inf) -> Iterator[Counts]:
+    """`is_default` stands for `torch.set_default_device("cuda")`. `memory` is in bytes."""
     counts, run = Counts(), threading.Thread.run
 
     def run_pretending(thread: threading.Thread) -> None:
@@ -97,6 +100,7 @@ def pretend_gpu(*, is_default: bool = False) -> Iterator[Counts]:
             stack.callback(kept.cache_clear)
         stack.enter_context(mock.patch.object(dispatch.Job, "has_kernel_for", return_value=True))
         stack.enter_context(mock.patch.object(threading.Thread, "run", run_pretending))
+        stack.callback(_memory.reset, _memory.set(_Memory(counts, memory)))
         stack.enter_context(mock.patch.multiple(torch.cuda, **_RUNTIME))
         with _Traffic(counts), _Placement(counts, is_default):
             yield counts
@@ -142,6 +146,24 @@ class _Stream:
         _side_stream.reset(token)
 
 
+@dataclass
+class _Memory:
+    counts: Counts
+    limit: float
+    held: int = 0
+
+    def hold(self, storage: torch.UntypedStorage) -> None:
+        if self.held + storage.nbytes() > self.limit:
+            raise torch.OutOfMemoryError(f"the pretended GPU is out of memory in {_caller()}")
+        self.held += storage.nbytes()
+        self.counts.memory = max(self.counts.memory, self.held)
+        weakref.finalize(storage, self._free, storage.nbytes())
+
+    def _free(self, size: int) -> None:
+        self.held -= size
+
+
+_memory: ContextVar[_Memory | None] = ContextVar("memory", default=None)
 _side_stream: ContextVar[_Stream | None] = ContextVar("side_stream", default=None)
 _is_gpu_working: ContextVar[bool] = ContextVar("is_gpu_working", default=False)
 _RUNTIME: dict[str, Any] = {
@@ -179,6 +201,8 @@ def _is_on_gpu(tensor: Tensor) -> bool:
 
 def _put_on_gpu(out: Any) -> Any:
     for tensor in tensors_in(out):
+        if not _is_on_gpu(tensor) and (memory := _memory.get()):
+            memory.hold(tensor.untyped_storage())
         tensor.untyped_storage().on_gpu = True  # type: ignore[attr-defined]
     return out
 
