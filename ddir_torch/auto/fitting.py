@@ -1,4 +1,4 @@
-"""`reconstruct(fit=...)`: a copy of the caller's model, with the parameters that the data asks for."""
+"""`reconstruct(fit=...)`: a copy of the caller's model, with the data's own parameters."""
 
 import copy
 from collections.abc import Sequence
