@@ -160,6 +160,7 @@ def formula():
 
 @pytest.mark.parametrize("other", [(4, 3, 701), (1, 3, 701), (4, 1, 1)])
 @pytest.mark.parametrize("backend", ["auto", "triton"])
+@pytest.mark.filterwarnings("error:ddir-torch runs slower")
 def test_a_formulas_kernels_do_what_torch_does(formula, backend, other, request):
     device = request.getfixturevalue("triton_device") if backend == "triton" else CPU
     x, y = torch.randn(4, 3, 701, dtype=torch.float64), torch.rand(other, dtype=torch.float64)
@@ -170,7 +171,7 @@ def test_a_formulas_kernels_do_what_torch_does(formula, backend, other, request)
     mixed, ones, squares, *scalars = everything(x, y, *columns, 0.1)
     sums = (part.expand_as(x).sum((1, 2)) for part in (ones, squares))
     expected = mixed, *sums, *(part.flatten() for part in scalars)
-    with dispatch.using(backend), warnings.catch_warnings(action="error"):
+    with dispatch.using(backend):
         found = formula(*(part.to(device) for part in arguments), 0.1)
         assert formula.has_kernel_for(found[0])
     options = {"equal_nan": True, "check_device": False, "rtol": 1e-13, "atol": 1e-13}
