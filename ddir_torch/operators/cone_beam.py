@@ -125,15 +125,16 @@ class ConeBeam(Scanner):
     def center_row(self) -> float:
         return self._scan.center_row
 
-    def slab(self, start: int, stop: int) -> tuple[Self, slice]:
+    def slab(self, start: int, stop: int, radius: float | None = None) -> tuple[Self, slice]:
         """The cone of the slices from `start` up to `stop`, and the detector rows that it takes.
 
         Those are the rows that see these slices. Its scene has every slice that their rays cross.
+        Given the `radius` within which the sample lies, the corners beyond it do not count.
         """
         scene, image = self._scan, self._framed or self._scan
         if not 0 <= start < stop <= image.slices:
             raise ValueError(f"slices {start}:{stop} are not among the volume's {image.slices}")
-        radius = min(scene.steps / 2 + scene.run / 2 + 1, scene.source - 1)
+        radius = min((radius or scene.steps / 2) + scene.run / 2 + 1, scene.source - 1)
         beyond = margins(scene, self.roll_deg)[0]
         seeing = rows_crossing(image, start, stop - 1, radius)
         first = max(min(seeing.start, scene.rows - 1) - beyond, 0)

@@ -32,6 +32,7 @@ class Estimate(NamedTuple):
 class Planes(NamedTuple):
     slope: Estimate  # of the axis, in cells for each row
     orbit_row: Estimate
+    misfit: float
 
 
 def view_pairs(angles: np.ndarray) -> np.ndarray:
@@ -87,4 +88,4 @@ def fit_planes(
         return float(_MARGIN * fit.fun.std() * 2 * step.sum() / rise**0.5) if rise > 0 else np.inf
 
     slope, offset = map(Estimate, fit.x.tolist(), map(margin, steps))
-    return Planes(slope, Estimate(middle + offset.value * rows, offset.margin * rows))
+    return Planes(slope, Estimate(middle + offset.value * rows, offset.margin * rows), fit.cost)

@@ -15,8 +15,10 @@ from .planes import Estimate
 from .projections import binned, from_binned, levelled, to_binned, with_views
 from .rotation_axis import find_rotation_axis
 from .tilt import Tilt, find_tilt, leans, sparse_views, upright
+from .turn import turns_backwards
 
 _ROWS = 8
+_CLEARLY = 1.5  # the factor by which one way of turning must fit better
 _OVERVIEW_CELLS = 96  # at least, in the binned projections that show the planes
 
 
@@ -58,7 +60,21 @@ class Survey:
         found = (sinograms.of_row(row, self.holds_counts).values for row in scan.read(rows))
         return np.array([_line_integrals(values, self.is_squared) for values in found])
 
-    def fit_planes(self, angles: np.ndarray, reach: float | None) -> planes.Planes | None:
+    def oriented(
+        self, angles: np.ndarray, reach: float | None
+    ) -> tuple[np.ndarray, planes.Planes | None]:
+        """The angles, negated if a fan or cone turns the other way, and what the planes show."""
+        given = self._fit_planes(angles, reach)
+        if not reach:
+            return angles, given
+        negated = self._fit_planes(-angles, reach)
+        is_backwards = turns_backwards(self.mean, angles, reach)
+        if given and negated:
+            low, high = sorted((given.misfit, negated.misfit))
+            is_backwards = negated.misfit == low if _CLEARLY * low < high else is_backwards
+        return (-angles, negated) if is_backwards else (angles, given)
+
+    def _fit_planes(self, angles: np.ndarray, reach: float | None) -> planes.Planes | None:
         pairs, views = planes.view_pairs(angles), self.scan.views
         if len(pairs) < 2 or views.rows < planes.FEWEST_ROWS:
             return None

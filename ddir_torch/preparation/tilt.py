@@ -17,7 +17,7 @@ _CHANCE = 0.01  # of taking an upright axis for a tilted one
 _HARMLESS = 0.05  # cells, by which the axis may be off in the outer rows
 _LEAST_RISE = 0.1  # rows, from the axis to the detector's edge; below it no row is mixed
 _USUAL_SLOPE = 0.02  # about a degree; a steeper one more likely comes from rows that were skipped
-_CLEARLY = 1.25
+_NO_WORSE, _FAR_BETTER = 1.25, 0.5  # mixing rows alone takes a third off the noise
 _ROUNDS = 2
 
 
@@ -67,10 +67,10 @@ def find_tilt(
     def of_rows(slope: float) -> Estimate | None:
         return _line_of_axes(read(slope), heights, angles, reach)
 
-    if roll and roll.margin < math.inf and (reach or roll.differs_from(0)):
-        line = of_rows(roll.value)
-        # A sample that drifts along the axis can look rolled. A cone's outer rows are less sure.
-        if line is None or reach or not line.differs_from(roll.value):
+    if roll and (roll.differs_from(0) or (reach and roll.margin < _USUAL_SLOPE)):
+        line = None if reach else of_rows(roll.value)  # a cone's outer rows are no true fans
+        # A sample that drifts along the axis can look rolled, and the rows then disagree.
+        if line is None or not line.differs_from(roll.value):
             return _if_clear(_combined(roll, line) if line else roll, heights, is_turned=True)
     if (line := of_rows(0)) is None:
         return None
@@ -89,13 +89,13 @@ def leans(
 ) -> bool:
     """Whether the rows lean with an axis of this slope."""
     plain = read(0)
-    if abs(slope) * plain.shape[-1] / 2 < _LEAST_RISE:
+    if not _LEAST_RISE < abs(slope) * plain.shape[-1] / 2 < np.ptp(heights):
         return False
     before, after = (
         _inconsistency(upright(rows, slope * heights), angles) for rows in (plain, read(slope))
     )
     is_usual = abs(slope) < _USUAL_SLOPE or reach is not None
-    return after < before * (_CLEARLY if is_usual else 1 / _CLEARLY)
+    return after < before * (_NO_WORSE if is_usual else _FAR_BETTER)
 
 
 def _if_clear(slope: Estimate, heights: np.ndarray, is_turned: bool) -> Tilt:

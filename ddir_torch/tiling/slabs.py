@@ -6,52 +6,51 @@ the orbit's plane the rays are steep, so a slab there takes more, and is thinner
 
 from bisect import bisect_right
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
 from ddir_torch.tiling.tiles import Span, Tiling
 
-_LEAST_SHARE = 0.15  # by which a slab may always cost more than one slice; or the work multiplies
-
 
 def slabs_within(
-    most: float, cost: Callable[[int, int], float], shape: tuple[int, int, int], overlap: int
+    most: float,
+    cost: Callable[[int, int], float],
+    shape: tuple[int, int, int],
+    overlap: int,
+    slack: float,
 ) -> Tiling:
     """`cost(start, stop)` is that of a slab. Neighbours share `overlap` slices each side of a cut.
 
-    If the thinnest slabs cost more than `most`, all may cost a little more than they do.
+    If the thinnest slabs cost more than `most`, all may cost `slack` times as much as they do.
     """
     depth = shape[0]
 
     def with_overlap(start: int, stop: int) -> tuple[int, int]:
         return max(start - overlap, 0), min(stop + overlap, depth)
 
-    if (least := thinnest_cost(cost, depth, overlap)) > most:
-        most = (1 + _LEAST_SHARE) * least
+    if (least := _thinnest_cost(cost, depth, overlap)) > most:
+        most = slack * least
     cuts = [0]
     while (start := cuts[-1]) < depth:
         stops = range(start + 1, depth + 1)
         fitting = bisect_right(stops, most, key=lambda stop: cost(*with_overlap(start, stop)))
         cuts.append(stops[max(fitting, min(_thinnest(overlap), len(stops))) - 1])
 
-    shares = np.zeros((len(cuts) - 1, depth))
-    for share, start, stop in zip(shares, cuts, cuts[1:], strict=False):
-        low, high = with_overlap(start, stop)
-        places = np.arange(low, high) + 0.5
-        share[low:high] = np.minimum(
-            places - low if low else depth, high - places if high < depth else depth
-        )
+    extents = [slice(*with_overlap(start, stop)) for start, stop in pairwise(cuts)]
+    places, shares = np.arange(depth) + 0.5, np.zeros((len(extents), depth), np.float32)
+    for share, extent in zip(shares, extents, strict=True):
+        share[extent] = np.minimum(places - extent.start, extent.stop - places)[extent]
     shares /= shares.sum(0)
-    spans = []
-    for share, start, stop in zip(shares, cuts, cuts[1:], strict=False):
-        low, high = with_overlap(start, stop)
-        own = slice(start - low, stop - low)
-        spans.append(Span(slice(low, high), share[low:high].astype(np.float32), own))
+    spans = [
+        Span(extent, share[extent], slice(start - extent.start, stop - extent.start))
+        for share, extent, (start, stop) in zip(shares, extents, pairwise(cuts), strict=True)
+    ]
     across = ([Span(slice(0, n), np.ones(n, np.float32), slice(0, n))] for n in shape[1:])
     return Tiling((spans, *across))
 
 
-def thinnest_cost(cost: Callable[[int, int], float], depth: int, overlap: int) -> float:
+def _thinnest_cost(cost: Callable[[int, int], float], depth: int, overlap: int) -> float:
     """That of the thinnest slab, where it is highest."""
     thickness = _thinnest(overlap) + 2 * overlap
     starts = range(max(depth - thickness, 0) + 1)

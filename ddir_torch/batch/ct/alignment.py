@@ -11,7 +11,7 @@ from ddir_torch.preparation.beam import beam_of
 from ddir_torch.preparation.projections import from_binned, to_binned
 from ddir_torch.preparation.survey import Survey
 from ddir_torch.preparation.tilt import Tilt
-from ddir_torch.preparation.turn import find_turn, turns_backwards
+from ddir_torch.preparation.turn import find_turn
 
 _THUMBNAIL_CELLS = 48
 _NEARLY_HALF_A_TURN = 174
@@ -28,8 +28,10 @@ class Alignment:
         self._reach, self.survey = beam_of(setup).reach, survey
         self.row_binning = min(asked.bin, stored_rows)
         self.doubts: list[str] = []
-        self.angles = self._angles()
-        self._planes = survey.fit_planes(self.angles, self._reach)
+        stated = self._angles()
+        self.angles, self._planes = survey.oriented(stated, self._reach)
+        if self.angles is not stated:
+            notes.append("negated the angles, as the fan's opposite rays match only that way")
         self.tilt = self._tilt()
         self.survey = survey.under(self.tilt)
         self.orbit_row = self._orbit_row() if setup.is_cone else None
@@ -64,11 +66,7 @@ class Alignment:
                 f"steps from 0° {'through' if angles[-1] == stop else 'up to'} {stop}°{unsure}; "
                 "see --angles"
             )
-        angles = checked_angles(angles)
-        if self._reach and turns_backwards(mean, angles, self._reach):
-            self._notes.append("negated the angles, as the fan's opposite rays match only that way")
-            return -angles
-        return angles
+        return checked_angles(angles)
 
     def _tilt(self) -> Tilt:
         given, planes = self._asked.tilt, self._planes

@@ -41,6 +41,8 @@ class Geometry:
         check_size("a slice", operator.scene_shape[-2:], max_pixels, Cost.SOLVED)
 
         radius = operator.sample_radius
+        # FDK's corners are to be the whole cone's. The solver needs only rays through the sample.
+        self._radius = None if asked.fbp else radius or self.size / 2
         self.record: dict[str, Any] = found.record | {"angles": len(angles), "cells": cells}
         self.record |= {"size": self.size, "sample_radius": radius}
         if not self.cone:
@@ -69,7 +71,7 @@ class Geometry:
 
     def slab(self, start: int, stop: int) -> Part:
         assert self.cone
-        operator, rows = self.cone.slab(start, stop)
+        operator, rows = self.cone.slab(start, stop, self._radius)
         return Part((self.cone, start, stop), operator, range(self._rows)[rows])
 
     def _cone(self, orbit_row: float) -> ddir.ConeBeam:

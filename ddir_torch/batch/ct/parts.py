@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import psutil
 
 from ddir_torch.batch.ct.geometry import Geometry, Part
 from ddir_torch.batch.ct.sinograms import Sinograms
@@ -15,9 +16,12 @@ from ddir_torch.io.header import Header
 from ddir_torch.preparation.sinograms import Sinogram, stacked
 from ddir_torch.tiling.slabs import slabs_within
 
-# The peak use for each voxel and for each ray, as benchmarks/scan_memory.py measures it.
-_ITERATIVE_BYTES, _DIRECT_BYTES = (100, 100), (12, 100)
+# The peak use for each voxel and for each ray, as benchmarks/whole_scans.py measures it.
+_ITERATIVE_BYTES, _DIRECT_BYTES = (120, 120), (12, 100)
 _OVERLAP = 2  # slices on each side of a cut between slabs; FDK needs none
+# Over the cost of the thinnest slab, if that is beyond the budget. Thin slabs repeat most work.
+_SLACK, _SLACK_OVER_A_BUDGET = 1.75, 1.15
+_SURELY_TOO_MUCH = 2
 _READING_SHARE = 0.1  # of the budget, for the rows that are read at once
 
 
@@ -55,11 +59,13 @@ class Parts:
         self._room, self.layout = budget.room, None
         if geometry.cone:
             shape = len(slices), geometry.size, geometry.size
+            is_given = budget.planned == budget.room
             tiling = slabs_within(
                 budget.planned,
                 lambda start, stop: self.values(self._slab(start, stop)),
                 shape,
                 0 if is_direct else _OVERLAP,
+                _SLACK_OVER_A_BUDGET if is_given else _SLACK,
             )
             self.layout = Slabs(output, 0, tiling)
 
@@ -71,20 +77,21 @@ class Parts:
         rays = len(part.rows) * len(operator.angles_deg) * operator.detectors
         return math.ceil((by_voxel * voxels + by_ray * rays) / BYTES_PER_VALUE)
 
-    def largest(self) -> Part:
-        count = self.layout.count if self.layout else 1
-        return max(map(self._part, range(count)), key=self.values)
-
     def warnings(self) -> list[str]:
-        if (needed := self.values(self.largest())) <= self._room:
+        """What is said before the work. A part that this machine can never hold is refused."""
+        count = self.layout.count if self.layout else 1
+        needed = max(self.values(self._part(index)) for index in range(count))
+        if needed <= self._room:
             return []
         needed_gb, room_gb = (values * BYTES_PER_VALUE / 1e9 for values in (needed, self._room))
-        remedy = "--bin or --every" + ("" if self._is_direct else " or --method fbp")
-        return [
-            f"the memory budget of {room_gb:.2g} GB cannot be held: a "
-            f"{'slab' if self.layout else 'slice'} needs about {needed_gb:.2g} GB; "
-            f"{remedy} would need less"
-        ]
+        less = "--bin, --every" + ("" if self._is_direct else ", --method fbp")
+        cause = (
+            f"a {'slab' if self.layout else 'slice'} needs about {needed_gb:.2g} GB; for less, see "
+            f"{less} and --size"
+        )
+        if 1e9 * needed_gb > _SURELY_TOO_MUCH * psutil.virtual_memory().total:
+            raise ValueError(f"does not fit this machine's memory: {cause}")
+        return [f"the memory budget of {room_gb:.2g} GB cannot be held: {cause}"]
 
     def read(self, indices: Sequence[int]) -> Iterator[tuple[Part, Sinogram, slice]]:
         """Each part with its data, and the rows of that data which no other part counts."""

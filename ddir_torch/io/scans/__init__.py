@@ -8,7 +8,6 @@ import h5py
 import numpy as np
 
 from ddir_torch.io import MAX_PIXELS
-from ddir_torch.io.limits import Cost, check_size
 from ddir_torch.io.scans import exchange, hdf5, laboratory, matlab, nexus, stacks
 from ddir_torch.io.scans.scan import Frames, Row, Scan, Setup
 
@@ -34,7 +33,7 @@ def open_scan(
     With `has_distances`, the caller makes up for a geometry file that cannot be read.
     """
     fields = {
-        name: _read_field(name, paths)
+        name: _read_field(name, paths, max_pixels)
         for name, paths in (("flats", flats), ("darks", darks))
         if paths
     }
@@ -49,7 +48,7 @@ def open_scan(
     elif path.suffix.lower() == ".mat":
         scan = matlab.read(path, angles_for)
     elif _is_hdf5(path):
-        scan = _read_hdf5(path, with_angles=angles_for is None)
+        scan = _read_hdf5(path, angles_for is None, max_pixels)
     else:
         scan = replace(stacks.read_sinograms(path), is_layout_assumed=projections is None)
         if projections is None and scan.views.rows > 1:  # a field is as large as a projection
@@ -58,10 +57,8 @@ def open_scan(
             scan = stacks.read_projections([path])
     if scan.views.count < 2:
         raise ValueError(f"has {scan.views.count} projection(s), and a scan needs two or more")
-    views = scan.views
-    check_size("the number of detector rows", [views.rows], max_pixels, Cost.LISTED)
-    check_size("a projection", (views.rows, views.cells), max_pixels, Cost.STORED)
-    check_size("a sinogram", (views.count, views.cells), max_pixels, Cost.SOLVED)
+    for frames in filter(None, (scan.views, scan.flats, scan.darks, *fields.values())):
+        frames.check_size(max_pixels)
     if scan.views.rows == 1:
         fields = {name: _as_one_row(frames) for name, frames in fields.items()}
     angles = angles_for(scan.views.count) if angles_for else scan.angles
@@ -93,21 +90,21 @@ def _is_hdf5(path: Path) -> bool:
     return h5py.is_hdf5(path) or path.suffix.lower() in set(SUFFIXES) - set(stacks.SUFFIXES)
 
 
-def _read_hdf5(path: Path, with_angles: bool) -> Scan:
+def _read_hdf5(path: Path, with_angles: bool, max_pixels: int) -> Scan:
     with hdf5.opened(path) as file:
         layout = exchange if isinstance(file.get("exchange"), h5py.Group) else nexus
-        scan: Scan = layout.read(file, with_angles)
+        scan: Scan = layout.read(file, with_angles, max_pixels)
         return scan
 
 
-def _read_field(name: str, paths: Sequence[Path]) -> Frames:
+def _read_field(name: str, paths: Sequence[Path], max_pixels: int = MAX_PIXELS) -> Frames:
     """From pictures, a folder of them, or another scan's own fields."""
     try:
         if paths[0].is_dir():
             return stacks.read_projections(stacks.files_in(paths[0])).views
         if not _is_hdf5(paths[0]):
             return stacks.read_projections(paths).views
-        scan = _read_hdf5(paths[0], with_angles=False)
+        scan = _read_hdf5(paths[0], False, max_pixels)
     except ValueError as error:
         raise ValueError(f"--{name} {paths[0].name}: {error}") from error
     frames: Frames = getattr(scan, name) or scan.views

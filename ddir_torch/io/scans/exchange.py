@@ -11,7 +11,7 @@ _PIXEL_SIZES = (
 )
 
 
-def read(file: h5py.File, with_angles: bool) -> Scan:
+def read(file: h5py.File, with_angles: bool, max_pixels: int) -> Scan:
     """The layout makes all but /exchange/data optional."""
     group = file["exchange"]
     data, flats, darks = (hdf5.dataset(group, name) for name in ("data", "data_white", "data_dark"))
@@ -19,12 +19,13 @@ def read(file: h5py.File, with_angles: bool) -> Scan:
         raise ValueError(f"has no projections in /exchange/data; {hdf5.contents(group)}")
     theta = hdf5.dataset(group, "theta") if with_angles else None
     views = hdf5.frames(data)
+    views.check_size(max_pixels)
     return Scan(
         views,
         (views.rows,),
         flats=None if flats is None else hdf5.frames(flats),
         darks=None if darks is None else hdf5.frames(darks),
-        angles=None if theta is None else hdf5.degrees(theta),
+        angles=None if theta is None else hdf5.degrees(theta, max_pixels),
         setup=Setup(
             pixel_size=next(filter(None, (hdf5.length(file, name) for name in _PIXEL_SIZES)), None),
             energy=hdf5.energy(file, "measurement/instrument/monochromator/energy"),

@@ -10,6 +10,7 @@ import hdf5plugin  # noqa: F401  (registers Blosc, LZ4, Zstandard, bitshuffle an
 import numpy as np
 
 from ddir_torch.io.images import decoding
+from ddir_torch.io.limits import Cost, check_size
 from ddir_torch.io.scans.scan import Frames
 from ddir_torch.io.units import micrometres
 
@@ -68,7 +69,8 @@ def frames(data: h5py.Dataset) -> Frames:
     return Frames(count, height, cells, data.dtype, read)
 
 
-def degrees(angles: h5py.Dataset) -> np.ndarray:
+def degrees(angles: h5py.Dataset, max_pixels: int) -> np.ndarray:
+    check_size(f"the length of {angles.name}", [angles.size], max_pixels, Cost.LISTED)
     unit = _unit(angles) or "degrees"
     if not unit.lower().startswith(("deg", "°", "rad")):
         raise ValueError(f"{angles.name} is in {unit!r}, not degrees or radians; use --angles")

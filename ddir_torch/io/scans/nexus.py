@@ -19,18 +19,19 @@ _ENERGIES = (
 )
 
 
-def read(file: h5py.File, with_angles: bool) -> Scan:
+def read(file: h5py.File, with_angles: bool, max_pixels: int) -> Scan:
     found = _detectors(file)
     place, detector, data = found[0]
     entry = file[place.rpartition("/instrument/")[0] or "/"]
     stored = hdf5.dataset(detector, "image_key_control") or hdf5.dataset(detector, "image_key")
-    keys = np.asarray(stored).ravel()
-    if len(keys) != len(data):
-        raise ValueError(f"{place} has {len(data)} frames but {len(keys)} image keys")
-    views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
-    angles = _angles(entry, len(data), views) if with_angles else None
-    others = ", ".join(name for name, _, other in found if other != data)
     frames = hdf5.frames(data)
+    frames.check_size(max_pixels)
+    if (count := 0 if stored is None else stored.size) != len(data):
+        raise ValueError(f"{place} has {len(data)} frames but {count} image keys")
+    keys = np.asarray(stored).ravel()
+    views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
+    angles = _angles(entry, len(data), views, max_pixels) if with_angles else None
+    others = ", ".join(name for name, _, other in found if other != data)
     return Scan(
         frames.only(views),
         (data.shape[1],),
@@ -76,7 +77,9 @@ def _detectors(file: h5py.File) -> list[tuple[str, h5py.Group, h5py.Dataset]]:
     return sorted(found, key=lambda item: not item[0].endswith("/instrument/detector"))
 
 
-def _angles(entry: h5py.Group, frames: int, views: np.ndarray) -> np.ndarray | None:
+def _angles(
+    entry: h5py.Group, frames: int, views: np.ndarray, max_pixels: int
+) -> np.ndarray | None:
     """NXtomo's `rotation_angle`, or else the motor that is named for an angle and turns most."""
     named = [hdf5.dataset(entry, f"{group}/rotation_angle") for group in ("sample", "data")]
     motors = [item for item in named if item is not None] or [
@@ -87,7 +90,7 @@ def _angles(entry: h5py.Group, frames: int, views: np.ndarray) -> np.ndarray | N
         and item.dtype.kind in "uif"
         and _ANGLE_NAME.search(place)
     ]
-    readings = [hdf5.degrees(motor) for motor in motors]
+    readings = [hdf5.degrees(motor, max_pixels) for motor in motors]
     readings = [angles[views] if len(angles) == frames else angles for angles in readings]
     return max(readings, key=lambda angles: np.abs(np.diff(angles)).sum(), default=None)
 

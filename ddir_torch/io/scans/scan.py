@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddir_torch.io.limits import Cost, check_size
+
 # Scans are usually stored a projection at a time, so each read may decode the whole file.
 _BYTES_PER_READ = 2**28
 
@@ -31,6 +33,12 @@ class Frames:
     def even(cls, level: float, like: "Frames") -> "Frames":
         """One frame with the same value throughout."""
         return cls.of(np.broadcast_to(level, (like.rows, 1, like.cells)))
+
+    def check_size(self, max_pixels: int) -> None:
+        check_size("the number of frames", [self.count], max_pixels, Cost.LISTED)
+        check_size("the number of detector rows", [self.rows], max_pixels, Cost.LISTED)
+        check_size("a projection", (self.rows, self.cells), max_pixels, Cost.STORED)
+        check_size("a sinogram", (self.count, self.cells), max_pixels, Cost.SOLVED)
 
     def only(self, chosen: Sequence[int] | np.ndarray) -> "Frames":
         """The frames with these rising numbers."""
