@@ -115,3 +115,4 @@ PATHS: dict[str, Callable[[int, int], Work]] = {
     "a plain function": _function,
     "blind": _blind,
 }
+VOLUMES = ("3-D blur", "3-D photons", "cone")

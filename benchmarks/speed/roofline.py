@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 import ddir_torch as ddir
-from ddir_torch.kernels import diffusion, dispatch, native, spectrum, vectors
+from ddir_torch.kernels import diffusion, dispatch, native, padding, spectrum, vectors
 from ddir_torch.kernels.correlation import Correlation
+from ddir_torch.kernels.laplacian import laplacian
 from ddir_torch.operators.diagonal import Diagonal
 
 from .timing import Setup, duration, table, versus
@@ -18,7 +19,7 @@ from .timing import Setup, duration, table, versus
 
 def against_torch(setup: Setup) -> str:
     side, rows = setup.size(1024 if setup.device.type == "cuda" else 256), []
-    for name, run, *_ in _kernels(*setup.photographs(12, side).split(4)):
+    for name, run, *_ in hot_jobs(*setup.photographs(12, side).split(4)):
         with dispatch.using("torch"):
             plain = setup.warm_seconds(run)
         rows.append((name, *versus(plain, setup.warm_seconds(run))))
@@ -26,7 +27,7 @@ def against_torch(setup: Setup) -> str:
     return table("Our kernels against plain torch", header, rows, f"On 4 × {side}².")
 
 
-def _kernels(
+def hot_jobs(
     u: Tensor, x: Tensor, y: Tensor
 ) -> list[tuple[str, Callable[[], object], float, float]]:
     """Each with the operations its formula needs for a pixel of `u`, and the images it moves."""
@@ -48,6 +49,8 @@ def _kernels(
         ("blur, 13 + 13 taps", partial(blur, u), 2 * 26, 2),
         ("filter by FFT", by_fft, 5 * math.log2(u[0].numel()) + 3, 2),
         ("data step by FFT", fit, 5 * math.log2(u[0].numel()) + 12, 3),
+        ("padding", partial(padding.pad, u, (6, 6, 6, 6), "symmetric"), 0, 2),
+        ("weighted Laplacian", partial(laplacian, u, x, None), 9, 3),
         ("median", partial(ddir.Median(), u), 18, 2),
         (f"TV prox, {tv.iterations} iterations", partial(tv.prox, u, 0.2), 24 * tv.iterations, 2),
         ("TNRD stage", partial(diffusion.stage, u[:, 0], x[:, 0], *weights), 24 * (100 + 10), 2),
@@ -60,9 +63,9 @@ def hot_kernels(setup: Setup) -> str:
     if setup.device.type != "cpu":
         return "The roofline is skipped: it is about the CPU kernels."
     u, x, y = setup.photographs(12, setup.size(256)).split(4)
-    peak, cache = _peak_operations(setup), _bandwidth(setup, u.numel())
-    memory, rows = _bandwidth(setup, setup.size(2**26)), []
-    for name, run, operations, images in _kernels(u, x, y):
+    peak, cache = _peak_operations(setup), bandwidth(setup, u.numel())
+    memory, rows = bandwidth(setup, setup.size(2**26)), []
+    for name, run, operations, images in hot_jobs(u, x, y):
         seconds = setup.warm_seconds(run)
         rate, traffic = operations * u.numel() / seconds, images * u.nbytes / seconds
         shares = (f"{rate / 1e9:.0f}", f"{rate / peak:.0%}", f"{traffic / 1e9:.1f}")
@@ -77,8 +80,8 @@ def hot_kernels(setup: Setup) -> str:
     )
 
 
-def _bandwidth(setup: Setup, count: int) -> float:
-    a, b, out = torch.ones(3, count)
+def bandwidth(setup: Setup, count: int) -> float:
+    a, b, out = torch.ones(3, count, device=setup.device)
     return 3 * out.nbytes / setup.warm_seconds(lambda: torch.add(a, b, out=out))
 
 

@@ -154,6 +154,9 @@ class Job:
                 self._choices[key] = choice
         return choice
 
+    def has_source_for(self, backend: str) -> bool:
+        return self._kernels.get(backend) is not None
+
     def kernel(self, backend: str) -> Function | None:
         """The kernel written for `backend`, unchecked."""
         kernel = self._kernels.get(backend)
@@ -187,7 +190,7 @@ class Job:
     def _choose(self, backend: str, device: torch.device, dtype: torch.dtype) -> Choice:
         if setting() == "torch":
             return Choice(None, "DDIR_KERNELS=torch")
-        if self._kernels.get(backend) is None:
+        if not self.has_source_for(backend):
             return Choice(None, "it has no kernel for this device")
         try:
             kernel = self.kernel(backend)
