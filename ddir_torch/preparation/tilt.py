@@ -18,7 +18,7 @@ _HARMLESS = 0.05  # cells, by which the axis may be off in the outer rows
 _LEAST_RISE = 0.1  # rows, from the axis to the detector's edge; below it no row is mixed
 _USUAL_SLOPE = 0.02  # about a degree; a steeper one more likely comes from rows that were skipped
 _NO_WORSE, _FAR_BETTER = 1.25, 0.5  # mixing rows alone takes a third off the noise
-_ROUNDS = 2
+_ROUNDS = 4
 
 
 class Tilt(NamedTuple):
@@ -76,7 +76,9 @@ def find_tilt(
         return None
     is_turned = line.differs_from(-line.value) and leans(read, line.value, heights, angles, reach)
     for _ in range(_ROUNDS * is_turned):
-        line = of_rows(line.value) or line
+        before, line = line.value, of_rows(line.value) or line
+        if not line.differs_from(before):
+            break
     return _if_clear(line, heights, is_turned)
 
 
