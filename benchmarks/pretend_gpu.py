@@ -169,6 +169,7 @@ _is_gpu_working: ContextVar[bool] = ContextVar("is_gpu_working", default=False)
 _RUNTIME: dict[str, Any] = {
     "device_count": lambda: 1,
     "device": nullcontext,
+    "set_device": lambda device: None,
     "mem_get_info": lambda device: (2**33, 2**33),
     "Stream": _Stream,
     "stream": _Stream.current,

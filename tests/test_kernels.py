@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from scipy import fft, ndimage
 
 import ddir_torch as ddir
 from ddir_torch.denoisers.specimen import specimen_prior
@@ -19,10 +19,12 @@ from ddir_torch.kernels import (
     padding,
     spectrum,
     total_variation,
+    transform,
     vectors,
 )
 from ddir_torch.kernels.elementwise import Flags, Samples, Scalars, elementwise
 from ddir_torch.kernels.median import step
+from ddir_torch.operators import convolution
 
 # Around the widths of a vector, the tiles of the diffusion and the bands of the other kernels.
 SHAPES = [(1, 1, 1), (2, 1, 9), (1, 9, 1), (3, 17, 19), (2, 5, 16), (1, 131, 33), (1, 3, 531)]
@@ -177,6 +179,15 @@ def test_multiply_spectrum(compare, grid, sets, dtype):
             compare(spectrum.multiply_spectrum, images, factors, grid, after)
 
 
+@pytest.mark.parametrize("sides", [(1, 1), (2, 3), (15, 8), (36, 125), (96, 64)])
+def test_the_fourier_transform_equals_scipys(compare, sides, dtype):
+    images = torch.randn(3, 1, *sides, dtype=dtype)
+    spectra = transform.forward(images, cosine=False)
+    np.testing.assert_allclose(spectra, fft.rfft2(images.double().numpy()), atol=1e-4)
+    compare(lambda x: torch.view_as_real(transform.forward(x, cosine=False)), images)
+    compare(lambda x: transform.inverse(x, images.shape, cosine=False), torch.randn_like(spectra))
+
+
 def test_multiply_spectrum_takes_any_length():
     images, delay = torch.rand(1, 1, 6, 14), torch.fft.rfft(torch.eye(14)[1]).repeat(1, 1, 6, 1)
     found = spectrum.multiply_spectrum(images, delay, (6, 14), (6, 14))
@@ -277,6 +288,31 @@ def test_padding_equals_numpys_and_folding_is_its_adjoint(shape, mode, kernels):
         np.testing.assert_array_equal(padded.detach(), np.append(0, image.detach())[sources])
         torch.testing.assert_close(padding.fold(upstream, margins, mode), expected)
         torch.testing.assert_close(torch.autograd.grad(padded, image, upstream)[0], expected)
+
+
+@pytest.mark.parametrize("boundary", ["circular", "symmetric"])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (8, 12), (7, 9), (2, 257)])
+def test_the_closed_form_equals_a_dense_solution_with_scipys_blur(shape, boundary):
+    psf = np.random.default_rng(0).random((4, 5))
+    if boundary == "symmetric":
+        psf = np.pad(psf[:2, :3], [(0, 1), (0, 2)], "reflect")
+    anchor, data = torch.rand(2, 1, 1, *shape, dtype=torch.float64)
+    diagonal = convolution.diagonal(torch.tensor(psf)[None, None], boundary, shape)
+    u, squares = diagonal.fit(anchor, diagonal.transform(data), data.new_tensor([0.03]))
+
+    units, mode = np.eye(data.numel()), {"circular": "wrap", "symmetric": "reflect"}[boundary]
+    blur = np.stack([ndimage.convolve(e.reshape(shape), psf, mode=mode).ravel() for e in units], 1)
+    a, v = anchor.flatten().numpy(), data.flatten().numpy()
+    expected = np.linalg.solve(blur.T @ blur + 0.03 * units, blur.T @ v + 0.03 * a)
+    np.testing.assert_allclose(u.flatten(), expected, atol=1e-10)
+    assert squares.item() == pytest.approx(np.sum((blur @ expected - v) ** 2), rel=1e-8)
+
+
+def test_fast_lengths_are_smooth_and_near():
+    for least in range(1, 3000):
+        length = correlation.fast_length(least)
+        assert least <= length <= 1.15 * least + 4
+        assert fft.next_fast_len(length, real=True) == length
 
 
 def test_vmap_gets_the_plain_form():

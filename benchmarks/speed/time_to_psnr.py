@@ -91,6 +91,7 @@ def motion_blur(setup: Setup) -> str:
     for sharpness, inner in OUR_SETTINGS:
         tv = ddir.TotalVariation(iterations=inner, warm_start=True)
         options: Any = {"method": ddir.PreconditionedDDIR(sharpness), "denoiser": tv}
+        options["fidelity"] = ddir.GaussianNoise()
         scores = _psnr_by_step(blur, data, delta, truth, **options).mean(0).tolist()
         if steps := _steps_to(target, iter(scores[1:])):
             run = partial(_solve, blur, data, delta, steps, **options)
@@ -107,7 +108,8 @@ def motion_blur(setup: Setup) -> str:
         "The middle of each image, Levin's first kernel, circular, 1% noise. deepinv has its exact "
         f"FFT data step and a warm-started prox. Its weight ({weight:g}) and step sizes are tuned "
         "on the truth, and the target is 0.1 dB under the best mean PSNR it then reaches. "
-        "Ours is the default method with a warm-started TV denoiser. Its sharpness "
+        "Ours is the default method with a warm-started TV denoiser, and is told that the noise "
+        "is Gaussian, as deepinv is. Its sharpness "
         f"({sharpness:g}) and inner iterations are tuned on the truth too.",
     )
 

@@ -29,7 +29,7 @@ def _cpu(images: Tensor, gains: Tensor, grid: Sequence[int], sides: Sequence[int
     *others, tall, wide = grid
     if not (
         images.ndim == gains.ndim == len(grid) + 2
-        and all(map(_is_smooth, grid))
+        and all(map(is_smooth, grid))
         and all(max(pair) <= n for *pair, n in zip(images.shape[2:], sides, grid, strict=True))
         and gains.dtype.to_real() == images.dtype
         and gains.shape[2:] == (*others, tall, wide // 2 + 1)
@@ -46,7 +46,7 @@ def _cpu(images: Tensor, gains: Tensor, grid: Sequence[int], sides: Sequence[int
     return out
 
 
-def _is_smooth(length: int) -> bool:
+def is_smooth(length: int) -> bool:
     """Whether it has no prime factor but 2, 3 and 5."""
     return pow(30, length.bit_length(), length) == 0
 

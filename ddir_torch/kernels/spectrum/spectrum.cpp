@@ -100,3 +100,40 @@ extern "C" void filter_volumes(const real* images, const real* gains, i64 sets, 
     }
   }
 }
+
+template <int UPPER> constexpr int interleaved_lane(int i) { return i / 2 + UPPER * LANES / 2 + i % 2 * LANES; }
+
+// The real FFT of planes, with each real part beside its imaginary part; or, with `is_inverse`, the way back.
+// A thread takes a whole plane, whose spectrum then stays in its cache.
+extern "C" void transform_planes(real* images, real* spectra, i64 is_inverse, i64 planes, i64 tall, i64 wide,
+                                 int threads) {
+  const i64 half = wide / 2 + 1, columns = ceil_div(half, LANES), stride = ceil_div(tall, STRIP) * STRIP;
+  const real scale = is_inverse ? 1.0 / (tall * wide) : 0.5;
+  const Transform along(wide), down(tall);
+  PARALLEL {
+    ScratchOf<Complex> z(whole_vectors(wide)), work(columns * stride);
+    SHARED_LOOP for (i64 plane = 0; plane < planes; plane++) {
+      real* const rows = images + plane * tall * wide;
+      auto each_vector = [&](auto move) {
+        for (i64 k = 0; k < tall; k++)
+          for (i64 first = 0; first < half; first += LANES)
+            move(work[first / LANES * stride + down.place[k]], spectra + 2 * ((plane * tall + k) * half + first), 2 * (half - first));
+      };
+      if (is_inverse) {
+        each_vector([&](Complex& value, const real* at, i64 room) {
+          const Vec a = scale * load_some(at, room), b = room > LANES ? scale * load_some(at + LANES, room - LANES) : Vec{};
+          value = {shuffle<every_other_lane<0>>(a, b), shuffle<every_other_lane<1>>(a, b)};
+        });
+        for (i64 column = 0; column < columns; column++) down.back(work + column * stride);
+        for (i64 y = 0; y < tall; y += STRIP) rows_back(along, rows + y * wide, tall - y, wide, z, work + y, stride);
+      } else {
+        for (i64 y = 0; y < tall; y += STRIP) rows_forward(along, rows + y * wide, tall - y, wide, z, work + y, stride);
+        for (i64 column = 0; column < columns; column++) down.forward(work + column * stride);
+        each_vector([&](const Complex& value, real* at, i64 room) {
+          store_some(at, scale * shuffle<interleaved_lane<0>>(value.re, value.im), room);
+          if (room > LANES) store_some(at + LANES, scale * shuffle<interleaved_lane<1>>(value.re, value.im), room - LANES);
+        });
+      }
+    }
+  }
+}
