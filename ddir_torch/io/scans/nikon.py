@@ -16,7 +16,10 @@ from ddir_torch.io.scans.scan import Frames, Scan, Setup
 from ddir_torch.io.text.lines import read_lines
 from ddir_torch.io.units import micrometres
 
-_LISTED_ANGLE = re.compile(r"\s*(\d+)[\s:;]+([-+]?\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)(?:[\s;].*)?", re.I)
+# A view's number and its angle. Two tabs would stand around an empty angle.
+_LISTED_ANGLE = re.compile(
+    r"\s*(\d+)(?::\s*| *[\t; ] *)([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)(?:[\s;].*)?"
+)
 
 
 def read(path: Path, with_angles: bool) -> Scan:
