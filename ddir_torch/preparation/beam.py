@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..io.scans import Setup
 
 _NEARLY_PARALLEL = 0.25  # cells, by which a ray may stray from a parallel one within the sample
+_BEAMLINE = 10_000  # millimetres; no laboratory has its source that far
 _OPTICS = 0.1  # a larger mismatch of the two pixel sizes is a lens behind the scintillator
 
 
@@ -50,15 +51,20 @@ def completed(stated: Setup, given: Setup, cells: int, binning: int) -> Setup:
         propagation_distance=distance,
         is_cone=stated.is_cone or given.is_cone,
     )
-    if setup.source_distance and given.source_distance is None:
-        if not cell or setup.detector_distance is None:
-            raise ValueError(
-                "states its source's distance, but not its detector's or the size of its cells; "
-                "give --source-distance, --detector-distance and --cell-size"
-            )
-        if cells**2 * cell / zoom / (8 * setup.source_distance) < _NEARLY_PARALLEL:
-            setup = setup._replace(source_distance=None, is_cone=False)
-    return setup
+    source = setup.source_distance
+    if source is None or given.source_distance is not None:
+        return setup
+    is_far = source > _BEAMLINE
+    if setup.pixel_size:
+        is_far = cells**2 * setup.pixel_size / (8 * source) < _NEARLY_PARALLEL
+    if is_far and not given.is_cone:
+        return setup._replace(source_distance=None, is_cone=False)
+    if not cell or not (pixel or setup.detector_distance is not None):
+        raise ValueError(
+            f"states a source {source:g} mm away, but not the size of a pixel at the sample; give "
+            "--source-distance, --detector-distance and --cell-size"
+        )
+    return setup._replace(detector_distance=setup.detector_distance or 0.0)
 
 
 def beam_of(setup: Setup) -> Beam:

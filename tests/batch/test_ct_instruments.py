@@ -137,6 +137,12 @@ def test_nxtomo_with_distances_is_a_cone(camera):
     assert record()["geometry"]["cell_size"] == pytest.approx(0.2)
 
 
+@pytest.mark.parametrize(("metres", "status"), [(145, 0), (0.1, 1)])
+def test_a_sources_distance_alone_matters_only_if_it_is_short(metres, status):
+    write_nxtomo(np.exp(-SINOGRAM[None]), HALF_TURN, instrument__source__distance=(-metres, "m"))
+    assert ct("scan.nx", "--method fbp") == status
+
+
 def test_paganins_filter_with_a_beamlines_own_values():
     pores = random_phantom(20, 3, balls=True, count=5)
     values = np.r_[0.01, [-0.01] * 5]

@@ -92,6 +92,7 @@ class TomographyTask:
         if not slices:
             raise ValueError(f"has slices 0:{count}, and --slices {asked.slices} names none")
         geometry = Geometry(scan, asked, self._max_pixels)
+        del scan.alignment.survey  # every file of a run is opened before the first is solved
         output = self._header(scan, geometry.size, len(slices))
         parts = Parts(scan, geometry, slices, output, self._budget, asked.fbp)
         per_pixel = 1 / (scan.setup.pixel_size or 1) if asked.units == "mm" else 1
