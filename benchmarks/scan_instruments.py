@@ -41,15 +41,26 @@ def tilt(work: Path) -> Iterator[Row]:
 def cones(work: Path) -> Iterator[Row]:
     balls, size, source = random_phantom(27, balls=True), 64, 128
     truth = balls.image(size, size)
-    write_nikon(work / "nikon", projections(balls, -_TURN, size, size, source_distance=source), source)
-    yield "A Nikon folder of 64³, no flag", "", f"{psnr(ct(work / 'nikon', work).image, truth):.1f} dB", None
+    write_nikon(
+        work / "nikon", projections(balls, -_TURN, size, size, source_distance=source), source
+    )
+    yield (
+        "A Nikon folder of 64³, no flag",
+        "",
+        f"{psnr(ct(work / 'nikon', work).image, truth):.1f} dB",
+        None,
+    )
     beam = f"--cone --angles 0:360 --source-distance {source} --detector-distance 0"
     for name, flaw, ignoring in (
         ("its orbit 6 rows off the middle", {"offset": 6}, "--orbit-row 31.5"),
         ("its detector rolled by 3°", {"tilt": 3}, "--tilt 0"),
     ):
-        scan = with_photon_noise(projections(balls, _TURN, size, size, source_distance=source, **flaw))
-        ignored, found = (psnr(solved(scan, work, f"{beam} {more}"), truth) for more in (ignoring, ""))
+        scan = with_photon_noise(
+            projections(balls, _TURN, size, size, source_distance=source, **flaw)
+        )
+        ignored, found = (
+            psnr(solved(scan, work, f"{beam} {more}"), truth) for more in (ignoring, "")
+        )
         yield f"The same cone with {name}", f"{ignored:.1f} dB", f"{found:.1f} dB", None
 
 

@@ -18,6 +18,7 @@ import triton.language as tl
 from torch import Tensor
 
 ZEROS, CIRCULAR, SYMMETRIC, REFLECT, REPLICATE = map(tl.constexpr, range(5))  # as in boundary.h
+_OPTIONS = {"enable_fp_fusion": True}  # multiply-adds, which Triton 3.10 no longer makes unasked
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -32,7 +33,7 @@ def kernel(function: Callable[..., None]) -> Any:
 
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
     """Run `kernel` on the device of its first argument."""
-    _start(kernel, programs, arguments, constants)
+    _start(kernel, programs, arguments, constants | _OPTIONS)
 
 
 def _start(kernel: Any, programs: int, arguments: tuple[Any, ...], constants: Any) -> None:

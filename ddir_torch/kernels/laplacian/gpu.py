@@ -46,6 +46,7 @@ def _laplacian(
     if weights is not None:
         total *= tl.load(weights + i, inside)
     if axial_weights is not None:
-        axial = _bend(at, here, tl.cast(height, tl.int64) * width, plane % depth, depth, inside)
+        z = plane % depth + tl.zeros_like(y)
+        axial = _bend(at, here, tl.cast(height, tl.int64) * width, z, depth, inside)
         total += tl.load(axial_weights + i, inside) * axial
     tl.store(out + i, total, inside)
