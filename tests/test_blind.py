@@ -17,7 +17,7 @@ from benchmarks.pretend_gpu import CUDA, pretend_gpu
 from ddir_torch.blind import Verdict, find_blur
 from ddir_torch.estimation.psf import taps
 from ddir_torch.estimation.psf.edges import sharp_edges
-from ddir_torch.estimation.psf.fourier import centred_transfer, gradients_of
+from ddir_torch.estimation.psf.fourier import centred_transfer, difference_power, gradients_of
 from ddir_torch.estimation.psf.region import informative_region
 
 SCENE = samples.camera() / 255
@@ -179,7 +179,8 @@ def test_sharp_edges_finds_a_blurred_square_and_predicts_its_blur():
     scene = np.pad(np.ones((16, 20)), 16)
     data = torch.tensor(ndimage.convolve(scene, HOOK, mode="wrap"))[None, None]
     response = centred_transfer(torch.tensor(HOOK)[None, None], scene.shape)
-    edges, predicted = sharp_edges(response, data, data.new_full((1,), 1e-3))
+    differences = difference_power(data.shape[2:], data)
+    edges, predicted = sharp_edges(response, differences, data, data.new_full((1,), 1e-3))
     torch.testing.assert_close(predicted, data, atol=0.02, rtol=0)
     assert torch.equal(edges.abs() > 0.5, gradients_of(torch.tensor(scene)[None, None]) != 0)
 

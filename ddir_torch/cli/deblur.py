@@ -59,6 +59,18 @@ def deblur(
         float | None,
         grouped(MICROSCOPE, "The refractive index. [default: the file's, or by --na]", "N"),
     ] = None,
+    sample_index: Annotated[
+        float | None, grouped(MICROSCOPE, "The specimen's refractive index; needs --depth.", "N")
+    ] = None,
+    depth: Annotated[
+        float | None, grouped(MICROSCOPE, "Of the stack's middle under the coverslip, in µm.", "UM")
+    ] = None,
+    spherical: Annotated[
+        float | None,
+        grouped(
+            MICROSCOPE, "Spherical aberration, RMS. [default: fitted, with the aperture]", "WAVES"
+        ),
+    ] = None,
     pinhole: Annotated[
         float | None,
         grouped(
@@ -124,6 +136,9 @@ def deblur(
         na=na,
         wavelength=_numbers("--wavelength", wavelength),
         immersion_index=immersion_index,
+        sample_index=sample_index,
+        depth=depth,
+        spherical=spherical,
         pinhole=pinhole,
         voxel_size=_numbers("--voxel-size", voxel_size),
         psf_voxel_size=_numbers("--psf-voxel-size", psf_voxel_size),

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..fidelity.base import DataFidelity
 from ..fidelity.measurement import Measurement
-from ..kernels.vectors import each
 from ..operators.base import Operator
 from .clipping import HIGHLIGHTS, Clipping
 from .gaps import is_near_top, pile_at_top
@@ -17,34 +16,31 @@ from .psf.periodogram import SMALLEST_SIDE
 
 @dataclass(frozen=True)
 class CameraFaults(DataFidelity):
-    """Checks a photograph's PSF, mends clipped lights, and allows for what is then unexplained.
+    """Checks a picture's PSF, mends clipped lights, and allows for what is then unexplained.
 
     It follows a term that reads the sensor's noise. If the noise level is given, or the data is
-    no blurred photograph, it only allows for clipping.
+    not blurred, it only allows for clipping.
     """
 
     def calibrate(
         self, operator: Operator, measurement: Measurement, guess: Tensor
     ) -> tuple[DataFidelity, Measurement]:
-        data, psfs, is_photograph = measurement.data, operator.bound_psf(), ~measurement.has_photons
+        data, psfs, is_specimen = measurement.data, operator.bound_psf(), measurement.has_photons
         is_large = data.ndim == 4 and min(data.shape[2:]) >= SMALLEST_SIDE
-        is_estimated = measurement.noise_std is not None and not measurement.is_level_given
-        is_checked = is_estimated and is_large and operator.is_blur_of(data) and is_photograph.any()
-        if psfs is None or not is_checked:
+        sensor = None if measurement.is_level_given else measurement.noise_std
+        if psfs is None or sensor is None or not is_large or not operator.is_blur_of(data):
             return Clipping().calibrate(operator, measurement, guess)
         # The PSF comes first, as the stand-in for a clipped light agrees with any that made it.
-        psf, doubts, std = check_psfs(data, _trusted(measurement), psfs)
-        psf = None if psf is None else torch.where(each(is_photograph, psf), psf, psfs)
+        psf, doubts, std = check_psfs(data, _trusted(measurement), psfs, sensor, is_specimen)
         corrected = replace(measurement, psf=psf).corrected(operator, guess)
         clipping, mended = Clipping().calibrate(corrected, measurement, guess)
         if HIGHLIGHTS in mended.faults:
-            after = model_error(mended.data, _trusted(mended), psfs if psf is None else psf)
-            std = torch.where(mended.faults[HIGHLIGHTS].flatten(1).any(1), after, std)
-        doubts = {cause: rows & is_photograph for cause, rows in doubts.items()}
-        found = _Found(psf, doubts, std * is_photograph)
-        return _Found(psf, doubts) + clipping + _Found(error_std=found.error_std), found.applied(
-            mended
-        )
+            after = model_error(mended.data, _trusted(mended), psfs if psf is None else psf, sensor)
+            std = torch.where(
+                mended.faults[HIGHLIGHTS].flatten(1).any(1) & ~is_specimen, after, std
+            )
+        terms = _Found(psf, doubts) + clipping + _Found(error_std=std)
+        return terms, _Found(psf, doubts, std).applied(mended)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The PSF of each channel, from the optics that the options give and else that the file states."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +11,7 @@ from ddir_torch.io.optics import CONFOCAL, TRANSMITTED, WIDEFIELD, Channel
 from ddir_torch.preparation import size_of
 from ddir_torch.preparation.file_blur import NANOMETRES, FileBlur, Grid, fitted
 from ddir_torch.preparation.given_psf import GivenPsf, stacked
+from ddir_torch.tiling.tiles import Window
 
 NO_BLUR = (
     "give the blur with --sigma or --psf, or a microscope with --na and --wavelength; "
@@ -17,8 +20,12 @@ NO_BLUR = (
 _USUAL_PINHOLE = 1.0  # Airy units
 
 
-def computed_blur(asked: Deblurring, grid: Grid) -> FileBlur:
-    from ddir_torch.preparation.optics import microscope_psf, usual_index  # SciPy is slow to import
+def computed_blur(
+    asked: Deblurring, grid: Grid, read: Callable[[int, Window], np.ndarray] | None = None
+) -> FileBlur:
+    """`read` gives windows (D, H, W) of a channel's first stack, to fit its aberration to."""
+    from ddir_torch.batch.deblur.aberration import fitted_microscope  # SciPy is slow to import
+    from ddir_torch.preparation.optics import Microscope, usual_index
 
     if not (na := asked.na or grid.optics.numerical_aperture):
         raise ValueError(f"does not state its numerical aperture; {NO_BLUR}")
@@ -28,7 +35,8 @@ def computed_blur(asked: Deblurring, grid: Grid) -> FileBlur:
     if grid.is_axial:  # the plane through the axis
         sides, largest = [*voxel, voxel[1]], [*largest, 1]
     kernels, sources, channels = [], [], _channels(asked, grid)
-    for _, nanometres, mode, pinhole in channels:
+    depth = NANOMETRES * (asked.depth or 0)
+    for number, (_, nanometres, mode, pinhole) in enumerate(channels):
         if mode == TRANSMITTED or nanometres is None:
             kernels.append(np.ones([1] * len(voxel)))
             sources.append("none for transmitted light")
@@ -36,10 +44,25 @@ def computed_blur(asked: Deblurring, grid: Grid) -> FileBlur:
         if mode == CONFOCAL and pinhole is None:
             pinhole = _USUAL_PINHOLE
             notes = [f"took its confocal pinhole for {pinhole:g} Airy unit; see --pinhole"]
-        psf = microscope_psf(na, nanometres, sides, largest, index=index, pinhole=pinhole)
+        microscope = Microscope(na, nanometres, index, pinhole, asked.sample_index, depth)
+        psf = microscope.psfs(sides, largest, [waves := asked.spherical or 0.0])[0]
+        if read and asked.spherical is None and len(voxel) == 3 and grid.depth_axis is not None:
+            planes, its_read = grid.shape[grid.depth_axis], functools.partial(read, number)
+            microscope, waves = fitted_microscope(microscope, voxel, planes, its_read)
+            # A lower peak would earn it a larger kernel, which costs time and gains nothing.
+            psf = microscope.psfs(sides, psf.shape, [waves])[0]
         kernels.append(psf[..., 0] if grid.is_axial else psf)
         kind = f"a confocal PSF ({pinhole:.2g} AU)" if pinhole else "a widefield PSF"
-        sources.append(f"{kind} for NA {na:g}, index {index:g}, {nanometres:.4g} nm")
+        source = f"{kind} for NA {na:g}, index {index:g}, {nanometres:.4g} nm"
+        if microscope.na != na:
+            source += f", with the smaller --na {microscope.na:g} that the stack shows"
+        if asked.sample_index:
+            source += f", --depth {microscope.depth / NANOMETRES:g} in index {asked.sample_index:g}"
+            source += " (the planes run towards the coverslip)" * (microscope.depth < 0)
+        if waves:
+            source += f", --spherical {waves:g}"
+            source += " (the aberration that the stack shows)" * (asked.spherical is None)
+        sources.append(source)
     given = GivenPsf(stacked(kernels))
     note = (
         f"computed {'; '.join(sources)}; it is {size_of(given.kernels.shape[1:])} voxels of "

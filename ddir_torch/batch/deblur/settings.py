@@ -14,6 +14,7 @@ import torch
 from ddir_torch.batch.settings import Location
 
 _WIDEST_SIGMA = 1000
+_DEEPEST = 500  # micrometres
 # In nanometres. Values outside are in another unit.
 _WAVELENGTHS = (100, 20_000)
 _VOXEL_SIZES = (5, 1e6)
@@ -36,6 +37,9 @@ class Deblurring:
         na: the numerical aperture of a microscope, whose PSF is computed.
         wavelength: its emission in nanometres: one number, or one for each channel.
         immersion_index: the medium's refractive index; else air, water or oil, from `na`.
+        sample_index: the specimen's refractive index, which goes with `depth`.
+        depth: of the stack's middle under the coverslip, in micrometres.
+        spherical: spherical aberration in waves (RMS); by default fitted to each widefield stack.
         pinhole: the diameter of a confocal's pinhole in Airy units; else widefield.
         voxel_size: (z, y, x) or (y, x) in nanometres, in place of what the inputs state.
         psf_voxel_size: the same for `psf`, which is resampled if the two differ.
@@ -57,6 +61,9 @@ class Deblurring:
     na: float | None = None
     wavelength: float | Sequence[float] | None = None
     immersion_index: float | None = None
+    sample_index: float | None = None
+    depth: float | None = None
+    spherical: float | None = None
     pinhole: float | None = None
     voxel_size: Sequence[float] | None = None
     psf_voxel_size: Sequence[float] | None = None
@@ -120,22 +127,28 @@ class Deblurring:
             "psf_voxel_size": (self.psf is not None, "needs --psf"),
             "psf_size": (self.blind, "is the size of an estimate, so it needs --blind"),
             **dict.fromkeys(
-                ("wavelength", "immersion_index", "pinhole"),
+                ("wavelength", "immersion_index", "pinhole", "sample_index", "depth", "spherical"),
                 (self.is_computed, "describes a microscope, so it needs --na, and no other blur"),
             ),
         }
         for name, (is_met, need) in needs.items():
             if getattr(self, name) is not None and not is_met:
                 raise ValueError(f"{_flag(name)} {need}")
+        if (self.sample_index is None) != (self.depth is None):
+            raise ValueError("--sample-index and --depth act only together; give both")
         if self.camera and self.gamma == "srgb":
             raise ValueError("a gain, offset or read noise is of linear values; drop --gamma srgb")
 
     def _check_quantities(self) -> None:
-        for name in ("na", "immersion_index", "pinhole", "gain"):
+        for name in ("na", "immersion_index", "sample_index", "pinhole", "gain"):
             if not all(0 < value < math.inf for value in numbers(getattr(self, name))):
                 raise ValueError(f"{_flag(name)} must be above 0, not {getattr(self, name)}")
         if not 0 <= (self.read_noise or 0) < math.inf:
             raise ValueError(f"--read-noise must be 0 or more, not {self.read_noise}")
+        if not abs(self.depth or 0) <= _DEEPEST:
+            raise ValueError(f"--depth is in micrometres, up to {_DEEPEST}; not {self.depth}")
+        if not abs(self.spherical or 0) <= 1:
+            raise ValueError(f"--spherical is in waves, from -1 to 1; not {self.spherical}")
         if not math.isfinite(self.offset or 0):
             raise ValueError(f"--offset must be finite, not {self.offset}")
         sizes = dict.fromkeys(("voxel_size", "psf_voxel_size"), _VOXEL_SIZES)

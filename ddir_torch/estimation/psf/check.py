@@ -23,6 +23,7 @@ _MIMICRY = 0.04  # what a false PSF can gain by mimicking the shape of JPEG's er
 _TURN_EVIDENCE = 0.012  # and 1/√pixels more
 _VISIBLE_FLOOR, _HIGH_FREQUENCY = 0.7, 2.6  # white noise's share of the power beyond that
 _GROSS_ERROR = 0.25  # of the data's deviation; noise and compression stay below it
+_BEYOND_SENSOR = 3
 _EDGES = 0.16  # the least `sparsity` of a picture in which noise does not prevail
 _LEAST_CHANGE = 0.08  # of the PSF's light; a search is no more exact than that
 
@@ -65,6 +66,7 @@ class _Reading(NamedTuple):
     spectrum: Periodogram
     cost: Tensor
     noise: Tensor
+    sensor_std: Tensor
     sparsity: Tensor
 
     @property
@@ -77,28 +79,31 @@ class _Reading(NamedTuple):
         return (self.noise * self.peak * is_counted).nan_to_num(0, 0, 0)
 
     def is_picture(self, noise: Tensor) -> Tensor:
-        """Whether what is unexplained is too strong for compression, and has edges unlike noise."""
+        """Whether what is unexplained is too strong for compression, and unlike noise."""
         is_gross = noise**2 > _GROSS_ERROR**2 * self.data.var((2, 3)).sum(1)
-        return is_gross & (self.sparsity > _EDGES)
+        return is_gross & (noise > _BEYOND_SENSOR * self.sensor_std) & (self.sparsity > _EDGES)
 
 
 @torch.no_grad()
-def model_error(data: Tensor, weights: Tensor | None, psfs: Tensor) -> Tensor:
+def model_error(data: Tensor, weights: Tensor | None, psfs: Tensor, sensor_std: Tensor) -> Tensor:
     """The white noise (N,) that would do the harm of noise and model error together.
 
     It is 0 where the data demands no such term. The arguments are those of `check_psfs`.
     """
-    return _read(data, weights, psfs).error_std
+    return _read(data, weights, psfs, sensor_std).error_std
 
 
 @torch.no_grad()
-def check_psfs(data: Tensor, weights: Tensor | None, psfs: Tensor) -> PsfFindings:
-    """Holds PSFs (N or 1, C or 1, h, w) against photographs (N, C, H, W). One being learned stays.
+def check_psfs(
+    data: Tensor, weights: Tensor | None, psfs: Tensor, sensor_std: Tensor, is_specimen: Tensor
+) -> PsfFindings:
+    """Holds PSFs (N or 1, C or 1, h, w) against pictures (N, C, H, W). One being learned stays.
 
     `weights` are relative inverse variances, 0 at each sample that is missing or clipped. The
-    pictures' sides are `periodogram.SMALLEST_SIDE` at least.
+    pictures' sides are `periodogram.SMALLEST_SIDE` at least. A specimen's spectrum can be almost
+    any, so of its PSF only the size is checked.
     """
-    reading = _read(data, weights, psfs)
+    reading = _read(data, weights, psfs, sensor_std)
     std, used = reading.error_std, psfs.expand(len(data), -1, -1, -1).clone()
     may_change = (used == used[:, :1]).flatten(1).all(1) & (not psfs.requires_grad)
     # A spectrum says nothing of the phase, which only a symmetric PSF does not have.
@@ -110,15 +115,15 @@ def check_psfs(data: Tensor, weights: Tensor | None, psfs: Tensor) -> PsfFinding
         may_reshape = is_symmetric[row] and may_change[row]
         if may_reshape and (better := _reshaped(reading, row, used[row, 0])):
             used[row], std[row], reshaped[row] = better[0][:, None], better[1], True
-        else:
+        elif not is_specimen[row]:
             absent[row] = _is_absent(reading, row, used[row].mean(1))
 
     # Taking that for noise would erase it, so such a picture is not deblurred.
     is_sharper = reading.is_picture(torch.where(reshaped, std / reading.peak, reading.noise))
-    is_sharper &= may_change
+    is_sharper &= (may_change := may_change & ~is_specimen)
     point = torch.zeros_like(used)
     point[..., used.shape[2] // 2, used.shape[3] // 2] = used.sum((2, 3))
-    used, std = torch.where(each(is_sharper), point, used), std * ~is_sharper
+    used, std = torch.where(each(is_sharper), point, used), std * ~(is_sharper | is_specimen)
     reshaped, absent = reshaped & ~is_sharper, absent & ~is_sharper
 
     is_shake = may_change & ~is_symmetric & ~absent & ~is_sharper
@@ -144,7 +149,7 @@ def check_psfs(data: Tensor, weights: Tensor | None, psfs: Tensor) -> PsfFinding
     return PsfFindings(used if is_changed.any() else None, doubts, std)
 
 
-def _read(data: Tensor, weights: Tensor | None, psfs: Tensor) -> _Reading:
+def _read(data: Tensor, weights: Tensor | None, psfs: Tensor, sensor_std: Tensor) -> _Reading:
     peak = data.abs().flatten(1).amax(1)
     data = ratio(data, each(peak, data)).nan_to_num(0, 0, 0)
     spectrum = periodogram(data, weights, max(psfs.shape[2:]))
@@ -159,7 +164,7 @@ def _read(data: Tensor, weights: Tensor | None, psfs: Tensor) -> _Reading:
     )
     edges = sparsity(_middle(data, _TURN_SIDE)).mean(1)
     cost, noise = fit.cost.to(data), fit.variance[:, 1].sqrt().to(data)
-    return _Reading(data, peak, spectrum, cost, noise, edges)
+    return _Reading(data, peak, spectrum, cost, noise, ratio(sensor_std, peak), edges)
 
 
 def _is_absent(reading: _Reading, row: Tensor, psf: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...fidelity.measurement import Measurement
-from ...kernels import transform
+from ...kernels import ranks, transform
 from ...kernels.vectors import each
 
 # Picked on training photographs, and on two real night scenes.
@@ -44,7 +44,7 @@ def plain_and_levelled(region: Measurement) -> tuple[Measurement, Measurement]:
 
     fade = known * (2 * averaged(known, _FADE) - 1).clamp(min=0).square()
     energy = averaged(steps[0].square() + steps[1].square(), _WINDOW)
-    usual = torch.maximum(energy.flatten(1).quantile(0.5, 1), 0.01 * energy.mean((1, 2, 3)))
+    usual = torch.maximum(ranks.median(energy.flatten(1), 1), 0.01 * energy.mean((1, 2, 3)))
     subdued = fade * (1 + energy / each(usual).clamp(min=1e-20)).rsqrt()
     return integrated(fade, region.noise_std), integrated(subdued, region.noise_std)
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ...kernels.correlation import Correlation, fast_length
 from ...operators.convolution import power_spectrum
+from .fourier import power as _squared
+from .spectral_fit import Spectrum
 
 SMALLEST_SIDE = 48  # of data; less has too few frequencies to tell signal from noise
 _PATCH_RANGE = (64, 256)
@@ -21,21 +23,14 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
-class Periodogram:
-    """N problems' `power` (N, M) at M frequencies. White noise of variance s² reads s².
-
-    It is kept on the host, where its small fits are quicker, and where there is float64.
+class Periodogram(Spectrum):
+    """Of pictures, with about as many frequencies in every ring. White noise reads its variance.
 
     Attributes:
-        frequency: (M,), as down + i·across in radians per pixel. Every ring has about as many.
-        averaged: (N, 1), how many independent readings each value is the mean of.
         lags: (N or 1, side, side), the window's autocorrelation.
         kept: where the frequencies lie in a patch's flattened real FFT.
     """
 
-    power: Tensor
-    frequency: Tensor
-    averaged: Tensor
     lags: Tensor
     kept: Tensor
 
@@ -121,8 +116,7 @@ class _Patches:
 
 
 def _power(images: Tensor) -> Tensor:
-    values = torch.fft.rfft2(images)
-    return values.real.square() + values.imag.square()
+    return _squared(torch.fft.rfft2(images))
 
 
 def _smeared(power: Tensor, lags: Tensor) -> Tensor:

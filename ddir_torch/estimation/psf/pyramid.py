@@ -13,7 +13,7 @@ from ...kernels.vectors import each
 from . import taps
 from .choice import spectrum_of
 from .edges import sharp_edges
-from .fourier import centred_transfer, gradients_of, grid_for, periodic
+from .fourier import centred_transfer, difference_power, gradients_of, grid_for, periodic
 from .phase import phase_gains
 from .spectral_fit import fit_spectrum
 
@@ -111,10 +111,11 @@ def _refined(
     inside = functional.pad(torch.ones_like(image[:1]), (0, grid[1] - width, 0, grid[0] - height))
     steps_inside = inside * torch.cat([inside.roll(-1, -2), inside.roll(-1, -1)], 1)
     filled, gradients, (first, last) = data, gradients_of(data), _PRICES
+    differences = difference_power(grid, data)
     for done in range(_ROUNDS):
         price = factor * first * (last / first) ** (done / (_ROUNDS - 1))
         response = centred_transfer(psf, grid)
-        edges, predicted = sharp_edges(response, filled, price.maximum(least_price))
+        edges, predicted = sharp_edges(response, differences, filled, price.maximum(least_price))
         filled = torch.lerp(predicted, data, inside)
         spectra = torch.fft.rfft2(edges)
         expected = torch.fft.irfft2(response * spectra, grid)

@@ -7,12 +7,11 @@ The last term is what compression, demosaicing and a rough PSF leave: it fills t
 but is gone at the highest frequencies, where white noise is read.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from .periodogram import Periodogram
 
 Switch = bool | tuple[bool, ...]
 
@@ -41,6 +40,20 @@ _LEVEL, _EXPONENT, _SOFTNESS, _WHITE, _ERROR = 0, 1, 2, 9, 10
 _SHARP_SCENE_WEIGHT = 0.3  # on the softness, of a scene that is taken to be sharp
 
 
+@dataclass(frozen=True)
+class Spectrum:
+    """N problems' `power` (N, M). It is on the host, where small fits are quick and float64 exists.
+
+    Attributes:
+        frequency: (M,), as down + i·across in radians per pixel.
+        averaged: (N, 1 or M), how many independent readings each value is the mean of.
+    """
+
+    power: Tensor
+    frequency: Tensor
+    averaged: Tensor
+
+
 class SpectralFit(NamedTuple):
     """For N problems and K PSFs, shaped (N, K).
 
@@ -59,7 +72,7 @@ def evidence(cost: Tensor, lower: Tensor) -> Tensor:
 
 
 def fit_spectrum(
-    spectrum: Periodogram, passed: Tensor, *, has_error: Switch, is_sharp: Switch
+    spectrum: Spectrum, passed: Tensor, *, has_error: Switch, is_sharp: Switch
 ) -> SpectralFit:
     """Gauss–Newton on logarithms, for |H|² (N or 1, K, M). A switch is for all K, or for each."""
     size, angle = spectrum.frequency.abs(), spectrum.frequency.angle()
@@ -73,6 +86,7 @@ def fit_spectrum(
     # The logarithm of a mean of few readings is too low, by a known amount.
     target = (spectrum.power[:, None] / unit).clamp(min=1e-12).log() + count.log() - count.digamma()
     scatter = 4 * (_SCENE_SCATTER + 1 / count)
+    weight = count / count.mean(-1, keepdim=True) / len(size)
 
     passed = passed.expand(len(target), -1, -1)
     table = passed.new_tensor(_PARAMETERS).T[:, None, None]
@@ -103,7 +117,7 @@ def fit_spectrum(
         others = white.expand_as(error), error, *(falling * shape for shape in shapes)
         slopes = torch.cat([signal[..., None, :] * basis, torch.stack(others, -2)], -2)
         slopes = (slopes / total[..., None, :]).hardshrink(1e-9)  # denormal numbers are slow
-        weighted = slopes / (len(size) * tempering[..., None, :])
+        weighted = slopes * (weight / tempering)[..., None, :]
         downhill = (weighted @ residual[..., None])[..., 0] - pull * (now - start)
         free = torch.where(downhill < 0, now > lowest, now < highest)
         curvature = (weighted @ slopes.mT) * (free[..., None] & free[..., None, :])
@@ -113,7 +127,7 @@ def fit_spectrum(
         now = (now + change).clamp(lowest, highest)
 
     pull[..., _EXPONENT] = 0  # or a star field would buy a usual exponent with a false PSF
-    cost = (scatter * tempering.log()).mean(-1) + (pull * (now - start).square()).sum(-1)
+    cost = (weight * scatter * tempering.log()).sum(-1) + (pull * (now - start).square()).sum(-1)
     # The noise level decides only where the signal is about as strong, and by how much is at stake.
     stake = scene * (signal / total) * ((white + error) / total)
     log_variance = (stake * (white + error).log()).sum(-1) / stake.sum(-1)

@@ -5,6 +5,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...kernels.correlation import fast_length
+from ...kernels.elementwise import Samples, elementwise
+from ...kernels.spectrum import multiply_spectrum
 from ...kernels.vectors import each, ratio
 from .fourier import difference_power, power
 
@@ -29,12 +31,13 @@ def fit_psf(
     """
     grid, (tall, wide) = (edges.shape[2], 2 * edges.shape[3] - 2), psf.shape[2:]
     products = [power(edges).sum(1, keepdim=True), (edges.conj() * blurred).sum(1, keepdim=True)]
-    own, crossed = torch.fft.irfft2(torch.cat(products, 1), grid).split(1, 1)
-    energy = own[..., :1, :1]
-    target = ratio(_lags(crossed, (tall, wide)).roll((tall // 2, wide // 2), (2, 3)), energy)
-    # The normal equations need no lags beyond the PSF's side, so a small grid holds them.
+    # The normal equations need no lags beyond the PSF's side, so a small grid holds them. Their
+    # many small steps would cost a GPU more to launch than they cost the host to make.
     small = fast_length(2 * tall - 1), fast_length(2 * wide - 1)
-    gains = torch.fft.rfft2(ratio(_lags(own, small), energy)).real
+    own, crossed = _lags(torch.fft.irfft2(torch.cat(products, 1), grid), small).cpu().split(1, 1)
+    energy, device, psf = own[..., :1, :1], psf.device, psf.cpu()
+    target = ratio(_lags(crossed, (tall, wide)).roll((tall // 2, wide // 2), (2, 3)), energy)
+    gains = torch.fft.rfft2(ratio(own, energy)).real
     gains = gains + smoothness * difference_power(small, psf)
 
     fitted = psf
@@ -43,13 +46,19 @@ def fit_psf(
         peak = _peak(near).clamp(min=1e-12)
         precision = sparsity / ((near / peak + _FAINT) * (near + _REGROWTH * peak))
         length = (_peak(gains) + precision).reciprocal()
-        kept, pull, ahead = 1 - length * precision, length * target, fitted
+        kept, ahead = 1 - length * precision, fitted
         for _ in range(steps):
-            spent = torch.fft.irfft2(gains * torch.fft.rfft2(ahead, small), small)
-            moved = pull.addcmul(kept, ahead).addcmul_(length, spent[..., :tall, :wide], value=-1)
-            fitted, last = moved.clamp_(min=0), fitted
-            ahead = torch.lerp(last, fitted, 1 + _MOMENTUM)
-    return torch.where((energy > 0) & (_total(fitted) > 0), normalised(fitted), psf)
+            spent = multiply_spectrum(ahead, gains, small, (tall, wide))
+            fitted, ahead = _projected_step(ahead, fitted, kept, length, target, spent)
+    return torch.where((energy > 0) & (_total(fitted) > 0), normalised(fitted), psf).to(device)
+
+
+@elementwise
+def _projected_step(
+    ahead: Samples, last: Samples, kept: Samples, length: Samples, target: Samples, spent: Samples
+) -> tuple[Samples, Samples]:
+    fitted = (kept * ahead + length * (target - spent)).clamp(min=0)
+    return fitted, fitted + _MOMENTUM * (fitted - last)
 
 
 def without_haze(psf: Tensor) -> Tensor:
@@ -124,10 +133,10 @@ def smoothed(psf: Tensor) -> Tensor:
 def _lags(correlation: Tensor, counts: tuple[int, int]) -> Tensor:
     """So many of the shortest lags along each axis of a periodic correlation, in an FFT's order."""
     rows, columns = (
-        _offsets(count, correlation).long().roll(-(count // 2)) % length
+        torch.arange(-(count // 2), count - count // 2, device=correlation.device) % length
         for count, length in zip(counts, correlation.shape[2:], strict=True)
     )
-    return correlation[..., rows[:, None], columns]
+    return correlation[..., rows[:, None], columns].roll([-(n // 2) for n in counts], (2, 3))
 
 
 def _offsets(length: int, like: Tensor) -> Tensor:
