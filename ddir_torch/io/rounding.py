@@ -31,6 +31,8 @@ def range_of(header: Header) -> tuple[float, float]:
 
 
 def count_beyond(values: np.ndarray, low: float, high: float) -> int:
+    if low <= float(values.min()) and float(values.max()) <= high:
+        return 0
     return int(np.count_nonzero((values < np.float64(low)) | (values > np.float64(high))))
 
 

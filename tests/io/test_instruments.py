@@ -194,6 +194,9 @@ def test_mrc_and_deltavision():
     assert (header.stack_axes, header.optics[:2]) == ("CZ", (1.35, 1.515))
     assert [channel.wavelength_nm for channel in header.optics.channels] == [525, 630]
     np.testing.assert_array_equal(found, data)
+    Path("cut.dv").write_bytes(Path("a.dv").read_bytes()[:1500])
+    with pytest.raises(ValueError, match="cut short"):
+        read("cut.dv")
 
 
 @pytest.mark.parametrize(

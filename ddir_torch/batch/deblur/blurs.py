@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -31,12 +32,18 @@ class Blurs:
             kernels = self._given.kernels.astype(np.float32)
             self.settings = {"psf": describe(kernels[0] if len(kernels) == 1 else kernels)}
 
-    def of(self, header: Header) -> FileBlur:
-        return self._fitted(grid_of(header, self._asked.voxel_size))
+    def of(self, path: Path, header: Header) -> FileBlur:
+        blur = self._fitted(grid := grid_of(header, self._asked.voxel_size))
+        if not self._asked.is_computed or blur.depth_axis is None:
+            return blur
+        from ddir_torch.batch.deblur.aberration import read_first_stack  # SciPy is slow to import
 
-    def source(self, header: Header, page: int) -> str:
+        read = functools.partial(read_first_stack, path, header, blur)
+        return computed_blur(self._asked, grid, read)
+
+    def source(self, blur: FileBlur, header: Header, page: int) -> str:
         """Where this page's PSF comes from, in words."""
-        asked, blur = self._asked, self.of(header)
+        asked = self._asked
         if asked.blind:
             return "estimated from the data"
         if asked.sigma is not None:

@@ -70,7 +70,7 @@ class DeblurringTask:
         header = images.read_header(path, scene)
         images.check_limits(header, self._max_pixels)
         encoding = Encoding.of(header, self._asked.gamma, bool(self._asked.camera))
-        blur = self._blurs.of(header)
+        blur = self._blurs.of(path, header)
         notes, noise_std = [*encoding.notes, *blur.notes], self._solver.options.noise_std
         if header.dtype.kind != "f" and noise_std is not None and noise_std < _ROUNDING_NOISE:
             notes.append(
@@ -215,7 +215,7 @@ class DeblurringTask:
             precision,
             unit,
             data_unit=unit / encoding.slope(typical),
-            psf_source=self._blurs.source(header, page),
+            psf_source=self._blurs.source(blur, header, page),
             is_rounded=len(shape) == 2
             and encoding.is_for_display
             and self._asked.dtype != "float32",

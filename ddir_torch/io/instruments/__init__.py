@@ -4,8 +4,9 @@ A format's module has a context manager, `opened(path)`, which gives the file's 
 """
 
 import importlib
+import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -68,5 +69,16 @@ class Reader:
             acquisition = scenes[header.native[NATIVE]][1]()
             yield from map(acquisition.page, indices)
 
-    def _opened(self, path: Path) -> AbstractContextManager[Scenes]:
-        return importlib.import_module(f"{__name__}.{self.format}").opened(path)
+    @contextmanager
+    def _opened(self, path: Path) -> Iterator[Scenes]:
+        module = importlib.import_module(f"{__name__}.{self.format}")
+        try:
+            with module.opened(path) as scenes:
+                yield scenes
+        except ValueError as error:
+            *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+            if frame.f_globals["__name__"].startswith(__name__):
+                raise
+            raise ValueError(
+                f"is cut short or damaged ({error})"
+            ) from error  # in a library's words

@@ -29,7 +29,7 @@ def opened(path: Path) -> Iterator[Scenes]:
     root = zarr.open(path, mode="r")
     names = _images_in(root) if isinstance(root, zarr.Group) else []
     if not names:
-        raise ValueError("is a Zarr store with no OME-Zarr image, so its axes are not known")
+        raise ValueError("is a Zarr store with no OME-Zarr image; save it as one, or as .npy")
     document = ElementTree.parse(path / DOCUMENT).getroot() if (path / DOCUMENT).is_file() else None
     yield [
         (name, functools.partial(_acquisition, root, name, document, number))
