@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -254,7 +255,8 @@ class Blur(LinearOperator):
     def transfer_power(self, data: Tensor, grid: tuple[int, int]) -> Tensor | None:
         if self._bound is None:
             return None
-        power = convolution.power_spectrum(self._bound[0].detach(), grid)
+        spectrum = partial(convolution.power_spectrum, self._bound[0].detach(), grid)
+        power = self._keep(f"power on {grid}", None, spectrum)
         return power if self.spatial_ndim == 2 else power.mean((1, 2))[:, None]
 
     def crop_margins(self, images: Tensor) -> Tensor:

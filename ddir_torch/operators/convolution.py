@@ -108,13 +108,13 @@ def is_nearly_mirrored(psf: Tensor) -> Tensor:
 
 def _wrapped(psf: Tensor, grid: tuple[int, ...]) -> Tensor:
     """Filled up with zeros, or wrapped around where it is larger."""
-    excess = [taps - length for taps, length in zip(psf.shape[-len(grid) :], grid, strict=True)]
-    psf = fold(psf, _at_ends([max(n, 0) for n in excess]), "circular")
-    return pad(psf, _at_ends([max(-n, 0) for n in excess]), "zeros")
-
-
-def _at_ends(lengths: list[int]) -> Margins:
-    return tuple(n for length in lengths for n in (0, length))
+    sides = zip(psf.shape[-len(grid) :], grid, strict=True)
+    filled = pad(psf, tuple(n for taps, length in sides for n in (0, -taps % length)), "zeros")
+    if filled.shape[-len(grid) :] == tuple(grid):
+        return filled
+    periods = zip(filled.shape[-len(grid) :], grid, strict=True)
+    shape = (n for whole, length in periods for n in (whole // length, length))
+    return filled.reshape(*psf.shape[: -len(grid)], *shape).sum(tuple(range(-2 * len(grid), 0, 2)))
 
 
 def _is_mirrored(psf: Tensor, tolerance: float = 0) -> Tensor:

@@ -36,10 +36,15 @@ class Regression(NamedTuple):
     loud: Tensor  # the loud patterns' energy in the patches that counted
 
     def at(self, level: Tensor) -> Tensor:
-        return torch.addcmul(self.variance, self.gain, level - self.centre).clamp(min=0)
+        return _line_at(level, self.centre, self.variance, self.gain)
 
     def unless(self, is_taken: Tensor, other: "Regression") -> "Regression":
         return Regression(*torch.stack(other).where(is_taken, torch.stack(self)))
+
+
+@elementwise
+def _line_at(level: Samples, centre: Samples, variance: Samples, gain: Samples) -> Samples:
+    return (variance + gain * (level - centre)).clamp(min=0)
 
 
 def regress(patches: Patches, freedom: float, given_gain: float | None = None) -> Regression:
