@@ -1,11 +1,18 @@
-"""What a step asks of a GPU, as far as that can be counted without one."""
+"""What a step asks of a GPU, as far as that can be counted without one.
+
+`python -m benchmarks.speed.gpu_counts docs/gpu.png` draws the manual's picture.
+"""
 
 import copy
+import sys
 from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from matplotlib.figure import Figure
 
 import ddir_torch as ddir
 
@@ -94,14 +101,30 @@ def count_projections(scanner: Any) -> list[Counts]:
 
 
 def count(work: Work, **options: Any) -> Run:
-    with pretend_gpu() as before:
-        result = work.run(CUDA, **options | {"max_iterations": 0})[1]
-    before.bytes /= work.data.numel()
-    if result is None:
-        return Run(Counts(), 0, before)
-    with pretend_gpu() as whole:
-        result = work.run(CUDA, **options)[1]
-    assert result is not None
-    steps = int(result.iterations.max())  # so steps that were idle count as waste
-    whole.bytes /= work.data.numel()
-    return Run(whole.beyond(before, steps), steps, before)
+    with pretend_gpu() as counts:
+        work, totals = work._replace(data=work.data.to(CUDA)), []
+        # The first call also sends the networks' weights, which later calls find there.
+        for given in [options | {"max_iterations": 0}] * 2 + [options]:
+            result = work.run(CUDA, **given)[1]
+            totals.append(replace(copy.deepcopy(counts), bytes=counts.bytes / work.data.numel()))
+    set_up, whole = (after.beyond(before, 1) for before, after in pairwise(totals))
+    steps = 0 if result is None else int(result.iterations.max())  # so idle steps count as waste
+    return Run(whole.beyond(set_up, steps) if steps else Counts(), steps, set_up)
+
+
+def draw(path: Path) -> None:
+    runs = {name: count(make(_PROBLEMS, _SIDE)) for name, make in PATHS.items()}
+    set_up = [run.set_up.launches for run in runs.values()]
+    figure = Figure(figsize=(7, 3), layout="constrained")
+    axes = figure.subplots()
+    axes.barh(list(runs), set_up, label="set-up")
+    steps = [run.steps * run.step.launches for run in runs.values()]
+    axes.barh(list(runs), steps, left=set_up, label="all steps")
+    axes.set(xlabel="launches in one call, for any batch")
+    axes.invert_yaxis()
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=80)
+
+
+if __name__ == "__main__":
+    draw(Path(sys.argv[1]))
