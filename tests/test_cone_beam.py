@@ -84,10 +84,10 @@ def test_fdk_of_a_ball_is_one_inside_and_in_its_place(angles, cells, center):
 
 
 def test_the_default_method_beats_fdk_from_few_views(device):
-    phantom, angles = random_phantom(20.4, balls=True, count=5), TURN[::3]
-    data = with_photon_noise(phantom.line_integrals(angles, 48, source_distance=96, rows=48))
-    cone = ddir.ConeBeam.for_scan(data, angles, source_distance=96)
-    data, truth = torch.tensor(data, device=device).float(), phantom.image(48, 48)
+    phantom, angles = random_phantom(13, balls=True, count=5), TURN[::3]
+    data = with_photon_noise(phantom.line_integrals(angles, 32, source_distance=64, rows=32))
+    cone = ddir.ConeBeam.for_scan(data, angles, source_distance=64)
+    data, truth = torch.tensor(data, device=device).float(), phantom.image(32, 32)
     result = ddir.reconstruct(cone, data)
     assert result.converged
     assert psnr(result.image.cpu().numpy(), truth) > psnr(cone.fbp(data).cpu().numpy(), truth) + 6

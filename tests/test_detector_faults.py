@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 import ddir_torch as ddir
 from benchmarks.measured.scans import psnr
 from benchmarks.phantoms import Phantom, random_phantom, with_detector_faults, with_photon_noise
-from ddir_torch.estimation.detector.faults import DetectorFaults, Offsets
+from ddir_torch.estimation.detector.faults import DetectorFaults, Offsets, mend
 from ddir_torch.fidelity.measurement import Measurement
 from ddir_torch.preparation.sinograms import from_counts
 
@@ -93,7 +94,7 @@ def test_each_fault_is_named_and_does_little_harm(damage, names, cells):
         assert set().union(*map(cells_in, result.faults.values())) == cells
     else:
         assert result.faults["drifting views"].sum() > len(ANGLES) / 2
-    assert psnr(result.image.numpy(), PHANTOM.image(SIZE)) > clean_score() - 1
+    assert psnr(result.image.numpy(), PHANTOM.image(SIZE)) > clean_score() - 0.5
 
 
 def test_all_faults_at_once(device):
@@ -104,13 +105,11 @@ def test_all_faults_at_once(device):
 
 
 @pytest.mark.parametrize("seed", range(10, 16))
-def test_a_clean_scan_keeps_its_values_and_nearly_all_of_its_rays(seed):
-    """An edge that turns back may pass for a stripe, and is then left out."""
+def test_a_clean_scan_is_left_alone(seed):
     values = scan_of(random_phantom(40, seed), seed)
-    measurement = calibrated(values).with_weights(torch.ones(()))
-    used = measurement.weights[0, 0] > 0
-    assert used.float().mean() > 0.98
-    np.testing.assert_allclose(measurement.data[0, 0][used], values[used], atol=0.003)
+    measurement = calibrated(values)
+    assert not any(mask.any() for mask in measurement.faults.values())
+    np.testing.assert_allclose(measurement.data[0, 0], values, atol=0.003)
 
 
 @pytest.mark.parametrize(("radius", "wall"), [(12, 1), (21.4, 2), (30, 4), (0, 2)])
@@ -123,7 +122,41 @@ def test_a_tube_centred_on_the_axis_survives(radius, wall, has_stripes):
         values[:, [5, 23, 33, 56, 74]] += [0.05, -0.06, 0.04, 0.08, -0.04]
     tube = phantom.image(SIZE) - body.image(SIZE)
     found = solve(values).image.numpy() - body.image(SIZE)
-    assert found[tube > 0].sum() == pytest.approx(tube.sum(), rel=0.3 if wall < 2 else 0.2)
+    assert found[tube > 0].sum() == pytest.approx(tube.sum(), rel=0.2)
+
+
+ON_THE_WALL = pytest.mark.xfail(strict=True, reason="a stripe on the wall itself stays: 2.6 dB")
+
+
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=ON_THE_WALL), 1, 2, 3])
+def test_a_thin_tube_with_all_faults_loses_little(seed):
+    phantom = with_tube(PHANTOM, 21.4, 1.5)
+    clean, truth = scan_of(phantom), phantom.image(SIZE)
+    score = psnr(solve(with_detector_faults(clean, seed)).image.numpy(), truth)
+    assert score > psnr(solve(clean).image.numpy(), truth) - 1.5
+
+
+def test_a_band_of_cells_is_mended_whole():
+    clean = scan_of(PHANTOM)
+    band = 0.06 * (np.abs(np.arange(SIZE) - 30.5) < 3)
+    np.testing.assert_allclose(calibrated(clean + band).data[0, 0], clean, atol=0.012)
+
+
+@pytest.mark.parametrize("blur", [0.7, 2.5])
+def test_noise_that_a_scintillator_blurred_is_no_drift_and_no_stripe(blur):
+    for seed in range(3):
+        values = with_photon_noise(
+            random_phantom(40, count=0).line_integrals(ANGLES, SIZE, center=CENTER), 500, seed
+        )
+        values = -np.log(ndimage.gaussian_filter1d(np.exp(-values), blur))
+        assert set(calibrated(values).faults) <= {"zingers"}
+
+
+def test_given_the_span_each_row_is_mended_by_itself():
+    rows = np.stack([with_detector_faults(k * scan_of(PHANTOM, k), k) for k in (1, 2)])
+    rows = torch.tensor(rows).float()[None]
+    together, alone = mend(SCANNER, rows, 4.0), mend(SCANNER, rows[:, :1], 4.0)
+    torch.testing.assert_close(together.data[:, :1], alone.data)
 
 
 def test_a_straight_edge_is_no_stripe():
@@ -148,15 +181,30 @@ def test_a_faulty_slice_does_not_change_its_batch_mate():
     assert ddir.relative_error(together[0, 0], solve(values).image) < 2e-3
 
 
-def test_a_cells_offset_is_eliminated_as_its_gaussian_prior_says():
-    weights, variances = torch.rand(1, 1, 6, 4).double() + 0.5, torch.rand(1, 1, 1, 4).double()
-    measurement = Measurement(torch.zeros_like(weights), weights).with_noise(torch.tensor(0.3))
-    measurement = DetectorFaults(variances).reweight(measurement, None)
+def test_a_cells_offset_is_eliminated_as_its_gaussian_prior_says_but_a_broad_one_stays():
+    views, cells, variance, noise = 3, 64, 0.4, 0.3
+    weights = (torch.rand(1, 1, views, 1).double() + 0.5).expand(1, 1, views, cells)
+    measurement = Measurement(torch.zeros_like(weights), weights).with_noise(torch.tensor(noise))
+    measurement = DetectorFaults(weights[..., :1, :] * 0 + variance).reweight(measurement, None)
     assert isinstance(measurement.nuisance, Offsets)
-    residual, spread = torch.randn(24).double(), torch.eye(4).double().repeat(6, 1)
-    covariance = (1 / weights).ravel().diag() + spread * variances.ravel() / 0.09 @ spread.T
-    expected = residual @ torch.linalg.solve(covariance, residual)
-    assert measurement.misfit(residual.view(weights.shape)).item() == pytest.approx(expected.item())
+    place = torch.arange(cells).double()
+    broad = torch.exp(-(((place - 32) / 12) ** 2)).expand_as(weights)
+    covariance = (1 / weights[0, 0, :, 0]).diag() + variance / noise**2
+    expected = covariance.inverse().sum() * (broad[0, 0, 0] ** 2).sum()
+    assert measurement.misfit(broad * (-1) ** place).item() == pytest.approx(
+        expected.item(), rel=0.2
+    )
+    assert measurement.misfit(broad) > 0.85 * (weights * broad**2).sum()
+
+
+def test_the_offsets_map_is_self_adjoint_and_only_shrinks():
+    weights = torch.rand(1, 1, 5, 20).double()
+    measurement = Measurement(0 * weights, weights).with_noise(torch.tensor(0.1))
+    faults = DetectorFaults(torch.rand(1, 1, 1, 20).double(), torch.ones(1, 1, 1, 1).double())
+    remove = faults.reweight(measurement, None).nuisance.remove
+    matrix = remove(torch.eye(100).double().view(100, 1, 5, 20)).view(100, 100)
+    torch.testing.assert_close(matrix, matrix.T)
+    assert 0 < torch.linalg.eigvalsh(matrix).min() < torch.linalg.eigvalsh(matrix).max() < 1 + 1e-9
 
 
 def test_counts_weight_each_ray_by_its_photons():

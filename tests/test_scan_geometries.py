@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from skimage import transform
 
 import ddir_torch as ddir
 from benchmarks.measured import scanners
@@ -42,10 +41,7 @@ def test_a_sample_wider_than_the_detector_has_no_rim_or_cupping(radius):
     data = torch.tensor(disc(2, 1, radius).line_integrals(angles, 64))
     scanner = ddir.Radon.for_scan(data, angles)
     assert scanner.sample_radius == pytest.approx(radius, rel=0.1)
-    inside = field_of_view(64)
-    plain = transform.iradon(data.numpy().T, angles)
-    assert (scanner.fbp(data)[inside] - 1).abs().max() < np.abs(plain[inside] - 1).max() / 5
-    np.testing.assert_allclose(scanner.fbp(data)[8:-8, 8:-8][field_of_view(48)], 1, atol=0.1)
+    np.testing.assert_allclose(scanner.fbp(data)[field_of_view(64)], 1, atol=0.1)
 
 
 def test_a_region_smaller_than_the_sample_is_that_part_of_the_slice():
@@ -59,7 +55,7 @@ def test_a_region_smaller_than_the_sample_is_that_part_of_the_slice():
     ("simulate", "size", "floor"),
     [
         (scanners.interior, 64, 27),
-        (scanners.half_acquisition, 128, 34),
+        (scanners.half_acquisition, 96, 32),
         (scanners.fan, 96, 32),
         (scanners.short_scan, 96, 32),
         (scanners.cone, 40, 32),

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..kernels.projection.scan import Scan
 
-_SUPPORT = 2  # cells on each side, of the cubic
+_SUPPORT = 4  # cells on each side; a cubic would blur the model, and edges would ring
 
 
 def upright(data: Tensor, roll_deg: float, center_row: float, center: float) -> Tensor:
@@ -55,11 +55,11 @@ def _shears(roll_deg: float) -> tuple[float, float]:
 
 
 def _shifted(data: Tensor, shifts: Tensor, repeats_edges: bool) -> Tensor:
-    """Each row, read `shifts` cells further on by Keys's cubic."""
+    """Each row, read `shifts` cells further on by a sinc under Hann's window."""
     cells, out = data.shape[-1], torch.zeros_like(data)
     taps = shifts.floor() + torch.arange(1 - _SUPPORT, 1 + _SUPPORT, device=data.device)[:, None]
-    d = (taps - shifts).abs()[..., None, None]
-    weights = torch.where(d < 1, 1 + d * d * (1.5 * d - 2.5), (1 - d) * (2 - d) ** 2 / 2)
+    weights = (taps - shifts).sinc() * ((taps - shifts) * (math.pi / 2 / _SUPPORT)).cos() ** 2
+    weights = (weights / weights.sum(0))[..., None, None]
     wanted = taps.long()[..., None, None] + torch.arange(cells, device=data.device)
     places = wanted.clamp(0, cells - 1)
     if not repeats_edges:

@@ -26,7 +26,7 @@ from .scan_geometry import checked_angles
 from .selection import Selection
 
 _PROJECTORS: dict[str, Any] = {"rays": projection, "fourier": gridding}
-_FORCING = 0.15  # nearly halves the projections, at the same quality on random discs
+_FORCING = 0.05  # saves a sixth of the projections, at the same quality on random discs
 
 
 class Scanner(LinearOperator):
@@ -69,6 +69,11 @@ class Scanner(LinearOperator):
     @property
     def center(self) -> float:
         return self._scan.center
+
+    @property
+    def pitch(self) -> float:
+        """A cell's width as seen at the axis, in pixels."""
+        return self._scan.pitch
 
     def forward(self, images: Tensor) -> Tensor:
         check_images("images", images)

@@ -1,40 +1,50 @@
 """The faults of a CT detector and its beam, as a term of the data fidelity."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...fidelity.base import DataFidelity, Estimate
 from ...fidelity.measurement import Measurement
+from ...kernels.elementwise import Samples, Scalars, elementwise
 from ...operators.base import Operator
-from ...operators.scanner import scanner_in
+from ...operators.scanner import Scanner
 from .drift import find_drift
-from .faulty_rays import bad_cells, is_bridged, passing_stripes, zingers
-from .neighbours import interpolated, running_median
-from .stripes import FEWEST_CELLS, FEWEST_VIEWS, bands, find_stripes
+from .faulty_rays import bad_cells, is_bridged, without_zingers
+from .neighbours import interpolated, running_median, thinned
+from .stripes import FEWEST_CELLS, FEWEST_VIEWS, find_stripes
 
-_WIDE_STRIPES = range(4, 13)  # cells
+_GROSS = 0.2  # of the data's range
 
 
 @dataclass(frozen=True)
 class Offsets:
     """An unknown for each cell and one for each view, both with a Gaussian prior.
 
-    With g the root of the weights, a cell's takes g·⟨g, r⟩·by_cell from the residual r along that
-    cell. The views' go half before it and half after, which keeps the map self-adjoint.
+    A cell's takes ⟨b, r⟩·b from the residual r along that cell, where b is `by_cell`. What many
+    neighbours share is left in, or the prior could dim a body that is centred on the axis. The
+    views' go half before that and half after, which keeps the map self-adjoint.
     """
 
-    gains: Tensor
     by_cell: Tensor
     by_view: Tensor | None
 
     def remove(self, residual: Tensor) -> Tensor:
-        for axis, share in ((-1, self.by_view), (-2, self.by_cell), (-1, self.by_view)):
-            if share is not None:
-                along = (self.gains * residual).sum(axis, keepdim=True)
-                residual = torch.addcmul(residual, self.gains, share * along, value=-1)
-        return residual
+        residual = self._without_views(residual)
+        sums = (self.by_cell * residual).sum(-2, keepdim=True)
+        width, broad = max(sums.shape[-1] // 16, 4) * 2 + 1, sums.flatten(0, -2)
+        for _ in range(2):
+            broad = functional.avg_pool1d(broad, width, 1, width // 2)
+        return self._without_views(residual.addcmul(self.by_cell, broad.view_as(sums) - sums))
+
+    def _without_views(self, residual: Tensor) -> Tensor:
+        if self.by_view is None:
+            return residual
+        sums = (self.by_view * residual).sum(-1, keepdim=True)
+        return residual.addcmul(self.by_view, sums, value=-1)
 
 
 @dataclass(frozen=True)
@@ -54,78 +64,97 @@ class DetectorFaults(DataFidelity):
         self, operator: Operator, measurement: Measurement, guess: Tensor
     ) -> tuple[DataFidelity, Measurement]:
         data = measurement.data
-        views, cells = data.shape[-2:]
-        is_scan = operator.view_axis == -2 and not data.is_complex()
-        if not is_scan or views < FEWEST_VIEWS or cells < FEWEST_CELLS:
+        if (found := mend(operator, data.detach())) is None:
             return DetectorFaults(), measurement
-        order, step, center = _geometry(operator, data)
-        sinograms = data.detach()[..., order, :]
-        smooth = running_median(sinograms, 5).flatten(1)
-        span = (smooth.amax(1) - smooth.amin(1)).view(-1, *[1] * (data.ndim - 1))
-
-        spikes = zingers(sinograms, span, step)
-        bad = bad_cells(interpolated(sinograms, spikes), center, span)
-        spikes = spikes & ~bad
-        offsets, of_cells, striped = find_stripes(
-            interpolated(sinograms, spikes | bad), center, span
-        )
-        mended = interpolated(sinograms - offsets, spikes | bad)
-        wide = bands(mended.mean(-2, keepdim=True), _WIDE_STRIPES, center)
-        wide = wide * (wide.abs() > 0.01 * span)
-        passing = passing_stripes(mended - wide, center, span) & ~bad
-        mended = interpolated(mended - wide, passing)
-        drift, of_views, drifting = find_drift(mended, span)
-
-        back = order.argsort()
-        faults = {
-            "bad cells": bad,
-            "zingers": spikes[..., back, :],
-            "stripes": (striped | (wide != 0) | passing.any(-2, keepdim=True)) & ~bad,
-            "drifting views": drifting[..., back, :],
-        }
-        of_cells, gaps = of_cells + wide**2, bad | spikes | passing
-        left_out = (gaps & ~(bad & is_bridged(mended, gaps, span)))[..., back, :]
-        masks = [*faults.values(), of_cells > 0, of_views > 0, gaps]
-        *seen, has_stripes, has_drift, has_gaps = torch.stack([m.any() for m in masks]).tolist()
-        if not (has_stripes or has_drift or has_gaps):
-            return DetectorFaults(), measurement
-        correction = (mended - drift - sinograms)[..., back, :].nan_to_num(0, 0, 0)
-        measurement = replace(
-            measurement, data=data + correction, faults=measurement.faults | faults
-        )
-        if has_gaps:
-            measurement = measurement.with_weights(~left_out)
-        found = tuple(name for name, is_seen in zip(faults, seen, strict=True) if is_seen)
-        variances = of_cells if has_stripes or has_drift else None, of_views if has_drift else None
-        return DetectorFaults(*variances, found), measurement
+        data = data + (found.data - data.detach()).nan_to_num(0, 0, 0)
+        measurement = replace(measurement, data=data, faults=measurement.faults | found.faults)
+        if found.left_out is not None:
+            measurement = measurement.with_weights(~found.left_out)
+        return DetectorFaults(found.of_cells, found.of_views, tuple(found.faults)), measurement
 
     def reweight(self, measurement: Measurement, estimate: Estimate) -> Measurement:
         if self._of_cells is None or measurement.noise_std is None:
             return measurement
-        data = measurement.data
-        weights = torch.ones_like(data) if measurement.weights is None else measurement.weights
-        noise = measurement.noise_std.view(-1, *[1] * (data.ndim - 1)) ** 2
-
-        def explained(variance: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-            total = weights.sum(axis, keepdim=True).clamp(min=1e-20)
-            return (variance * total / (variance * total + noise)).nan_to_num(), total
-
-        share, total = explained(self._of_cells, -2)
-        by_cell, by_view = share / total, None
+        weights, noise = measurement.weights, measurement.noise_std
+        weights = torch.ones_like(measurement.data) if weights is None else weights
+        gains, by_view = weights.sqrt(), None
+        by_cell = gains * _shares(self._of_cells, weights.sum(-2, keepdim=True), noise)[0]
         if self._of_views is not None:
-            share, total = explained(self._of_views, -1)
-            by_view = (1 - (1 - share).sqrt()) / total
-        return replace(measurement, nuisance=Offsets(weights.sqrt(), by_cell, by_view))
+            by_view = gains * _shares(self._of_views, weights.sum(-1, keepdim=True), noise)[1]
+        return replace(measurement, nuisance=Offsets(by_cell, by_view))
 
     @property
     def summary(self) -> str:
         return ", ".join(self._found)
 
 
-def _geometry(operator: Operator, data: Tensor) -> tuple[Tensor, float, float | None]:
-    """The order of the views by angle, the degrees between them, and the axis if it is known."""
-    views, scanner = data.shape[-2], scanner_in(operator, data)
-    if scanner is None:
-        return torch.arange(views, device=data.device), 180 / views, None
-    ordered, order = scanner.angles_deg.to(data.device).sort(stable=True)
-    return order, float(ordered.diff().median()), scanner.center
+class Mended(NamedTuple):
+    """Sinograms, the masks of the faults found, and what a fit must still allow for."""
+
+    data: Tensor
+    faults: dict[str, Tensor]
+    left_out: Tensor | None
+    of_cells: Tensor | None
+    of_views: Tensor | None
+
+
+def mend(operator: Operator, data: Tensor, span: float | None = None) -> Mended | None:
+    """None if the data (N, C, ..., views, cells) is no scan, or shows no fault.
+
+    Given the range of the whole scan's values as `span`, each row is mended by itself.
+    """
+    views, cells = data.shape[-2:]
+    if (
+        operator.view_axis != -2
+        or data.is_complex()
+        or views < FEWEST_VIEWS
+        or cells < FEWEST_CELLS
+    ):
+        return None
+    scanner = next((part for part in operator.modules() if isinstance(part, Scanner)), None)
+    angles, center = torch.arange(views, device="cpu") * 180 / views, None
+    if scanner is not None and (len(scanner.angles_deg), scanner.detectors) == (views, cells):
+        angles, center = scanner.angles_deg.cpu(), scanner.center
+    angles, order = angles.sort(stable=True)
+    order, back = (index.to(data.device) for index in (order, order.argsort()))
+    sinograms = data.index_select(-2, order)
+    smooth = running_median(thinned(sinograms, -2), 5).flatten(1)
+    spans = smooth.amax(1) - smooth.amin(1) if span is None else data.new_tensor(span)
+    spans = spans.view(-1, *[1] * (data.ndim - 1))
+    on_host = spans.cpu()
+
+    mended, spikes = without_zingers(sinograms, spans, float(angles.diff().quantile(0.5)))
+    bad = bad_cells(mended, on_host)
+    offsets, of_cells, striped, passing = find_stripes(interpolated(mended, bad), center, spans)
+    bad = bad | (offsets.abs() > _GROSS * spans).cpu()  # dead, where too little moves to show it
+    mended = interpolated(mended - offsets, passing | bad)
+    drift, of_views, drifting = (x.to(data.device) for x in find_drift(mended, on_host))
+
+    bad, passing = bad.to(data.device), passing.to(data.device)
+    gaps = bad | spikes | passing
+    faults = {
+        "bad cells": bad,
+        "zingers": (spikes & ~bad).index_select(-2, back),
+        "stripes": (striped | passing.any(-2, keepdim=True)) & ~bad,
+        "drifting views": drifting.index_select(-2, back),
+    }
+    masks = [*faults.values(), of_cells, of_views, gaps]
+    *seen, has_stripes, has_drift, has_gaps = torch.stack([m.any() for m in masks]).tolist()
+    if not (has_stripes or has_drift or has_gaps):
+        return None
+    left_out = gaps & ~(bad & is_bridged(mended, gaps, spans)) if has_gaps else None
+    return Mended(
+        (mended - drift).index_select(-2, back),
+        {name: mask for (name, mask), is_seen in zip(faults.items(), seen, strict=True) if is_seen},
+        None if left_out is None else left_out.index_select(-2, back),
+        of_cells if has_stripes or has_drift else None,
+        of_views if has_drift else None,
+    )
+
+
+@elementwise
+def _shares(variance: Samples, weight: Samples, noise_std: Scalars) -> tuple[Samples, Samples]:
+    """For offsets whose rays weigh this much together: as one map takes them, and as two halves."""
+    known, weight = variance * weight, weight.clamp(min=1e-20)
+    share = torch.where(known > 0, known / (known + noise_std**2), 0)
+    return (share / weight).sqrt(), ((1 - (1 - share).sqrt()) / weight).sqrt()

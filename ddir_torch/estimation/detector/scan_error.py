@@ -13,7 +13,7 @@ from ...operators.scanner import scanner_in
 
 # Of the scan's deviation. Good measured scans leave up to 3.5%, and wrong angles several times it.
 _ALLOWED = 0.04
-_AXIS_EVIDENCE = 0.2  # the residual's correlation with a shift of all views
+_AXIS_EVIDENCE = 0.15  # the residual's correlation with a shift of all views
 _CLEAR_EXCESS = 1.2  # of the residual over the noise, from which on its cause is sought
 
 _OFF_AXIS = "the views fit better when shifted along the detector; check the rotation axis"

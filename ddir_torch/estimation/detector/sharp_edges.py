@@ -4,23 +4,18 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ...fidelity.base import DataFidelity
 from ...fidelity.measurement import Measurement
-from ...kernels.vectors import each
+from ...kernels.vectors import each, ratio
 from ...operators.base import Operator
 from ...operators.scanner import scanner_in
+from .edge_sharpness import SMALLEST_SIDE, evidence_of_no_blur, share_within_a_pixel
 
-# The share of an edge's step that FBP puts within one pixel. Projections of pixels stay below the
-# first value, and exact line integrals reach the second. Read off simulated discs and balls.
-_SHARE_OF_PIXELS, _SHARE_OF_RAYS = 0.513, 0.53
-_STEEPEST = 0.8  # no step is steeper, so that is a line, a streak or noise
-_MOST_SPILL = 1 / 8  # into each neighbour: the variance of a pixel's box and its linear interpolant
-_CANDIDATES = 28  # pixels of steep slope, for each line of the image
-_FAINTEST = 0.15  # of the steepest slope
-_ALONG_GRID = 0.96  # the cosine from which an edge follows the grid, where pixels are sharp too
-_FEWEST_EDGES, _SMALLEST_SIDE = 24, 24
+# Projections of pixels stay below the first value of each measure, and exact line integrals reach
+# the second. Last is the spill for those: a pixel's box and its linear interpolant blur by sinc³,
+# but a binned detector's edges look as sharp in FBP. Read off simulated discs and balls.
+_BY_FBP, _BY_ROWS = (0.513, 0.53, 0.125), (0.15, 0.25, 0.155)
 
 
 @dataclass(frozen=True)
@@ -41,11 +36,17 @@ class SharpEdges(DataFidelity):
     ) -> tuple[DataFidelity, Measurement]:
         data, weights = measurement.data, measurement.weights
         scanner = scanner_in(operator, data) if operator.is_linear else None
-        if scanner is None or min(scanner.shape[-2:]) < _SMALLEST_SIDE:
+        if scanner is None or min(scanner.shape[-2:]) < SMALLEST_SIDE:
             return SharpEdges(), measurement
-        share = _share_within_a_pixel(scanner.fbp_of_any_arc(data.detach()).mean(1))
-        excess = (share - _SHARE_OF_PIXELS) / (_SHARE_OF_RAYS - _SHARE_OF_PIXELS)
-        spill = _MOST_SPILL * excess.nan_to_num().clamp(0, 1)
+        signs = [(share_within_a_pixel(scanner.fbp_of_any_arc(data.detach()).mean(1)), _BY_FBP)]
+        if measurement.noise_std is not None and scanner.detectors >= SMALLEST_SIDE:
+            known = (
+                data.detach() if weights is None else data.detach().where(weights > 0, torch.nan)
+            )
+            noise = measurement.noise_std.detach()
+            signs.append((evidence_of_no_blur(known, noise, scanner.pitch), _BY_ROWS))
+        spills = [((x - low) / (high - low)).clamp(0, 1) * most for x, (low, high, most) in signs]
+        spill = torch.stack(spills).nan_to_num().amax(0) / max(scanner.pitch, 1) ** 2
         if not spill.any():
             return SharpEdges(), measurement
         for axis in (-1, -3)[: scanner.spatial_ndim - 1]:
@@ -56,44 +57,12 @@ class SharpEdges(DataFidelity):
                 ).all(-1)
             rim = torch.zeros_like(data.narrow(axis, 0, 1))
             data = data + flow.diff(dim=axis, prepend=rim, append=rim)
+        if measurement.noise_std is not None:  # a sharp edge is aliased too, which no blur undoes
+            change = ratio((data - measurement.data).detach(), each(measurement.noise_std, data))
+            aliasing = change.nan_to_num() ** 2 / 2 * (1 if weights is None else weights)
+            measurement = measurement.with_weights(1 / (1 + aliasing))
         return SharpEdges(spill), replace(measurement, data=data)
 
     @property
     def summary(self) -> str:
         return "" if self.spill is None else "edges sharper than a pixel"
-
-
-def _share_within_a_pixel(images: Tensor) -> Tensor:
-    """The median over each image's oblique steps between two plateaus; NaN if there are few."""
-    if images.ndim == 4 and images.shape[1] < _SMALLEST_SIDE // 2:
-        images = images[:, images.shape[1] // 2]
-    shape, smooth = images.shape[1:], images
-    axes = tuple(range(1, images.ndim))
-    for axis in axes * 3:
-        first, last = smooth.narrow(axis, 0, 1), smooth.narrow(axis, -1, 1)
-        smooth = smooth + smooth.diff(2, axis, first, last) / 4
-    gradient = torch.stack(torch.gradient(smooth, dim=axes), -1)
-    rows, columns = (torch.linspace(-1, 1, side).to(images) for side in shape[-2:])
-    slopes = gradient.norm(dim=-1) * (rows[:, None].hypot(columns) < 1 - 8 / min(shape[-2:]))
-    slope, index = slopes.flatten(1).topk(min(_CANDIDATES, shape[-1]) * shape[:-1].numel())
-    # torch.unravel_index would spend a second on importing SymPy.
-    place = torch.stack([index // shape[i + 1 :].numel() % n for i, n in enumerate(shape)], -1)
-    normal = gradient.flatten(1, -2).take_along_dim(index[..., None], 1) / slope[..., None]
-
-    def across(values: Tensor, distance: Tensor | float) -> Tensor:
-        grid = (place + distance * normal).nan_to_num(0, 0, 0) * 2 / (
-            values.new_tensor(shape) - 1
-        ) - 1
-        grid = grid.flip(-1).view(len(values), *[1] * (len(shape) - 1), -1, len(shape))
-        return functional.grid_sample(values[:, None], grid, "bilinear", "border", True).flatten(1)
-
-    before, after = across(slopes, -1), across(slopes, 1)
-    middle = ((before - after) / (2 * (before + after - 2 * slope)))[..., None]
-    near, far, farther = (
-        across(images, middle + d) - across(images, middle - d) for d in (0.5, 2, 3.5)
-    )
-    is_step = (slope > before.maximum(after)) & (slope > _FAINTEST * slope[:, :1])
-    is_step &= ((far - farther).abs() < 0.3 * far) & (near < _STEEPEST * far)
-    is_step &= normal.abs().amax(-1) < _ALONG_GRID
-    is_step &= is_step.sum(1, keepdim=True) >= _FEWEST_EDGES
-    return torch.where(is_step, near / far, torch.nan).nanmedian(1).values

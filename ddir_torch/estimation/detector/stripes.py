@@ -1,9 +1,11 @@
 """The offset that each detector cell adds to all of its views, told from the sample's own rings.
 
-Across the cells, a sample is smooth but for edges, and its edges move from view to view. So the
-typical third difference over the views is g = D·s + c: the stripes s, and the edges c of whatever
-is centred on the axis. Such an edge leaves a step behind and has a mirror image; a stripe has
-neither. Sinograms here are (..., views, cells).
+Across the cells a sample is smooth but for edges, and most edges move from view to view. So the
+typical third difference over the views holds only stripes, and the edges of whatever is centred on
+the axis. Such an edge rises towards the axis as a square root, and has a mirror image; a stripe is
+a box. The fewest of these shapes that explain the profile say which is which.
+
+Sinograms are (..., views, cells). Profiles are fitted on the host, in units of the data's range.
 """
 
 import math
@@ -13,175 +15,188 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .neighbours import MAD_TO_STD, mirrored, running_max, running_median
+from ...kernels.ranks import median
+from .neighbours import deviation, running_max, running_median, thinned, typical
+from .sparse_fit import evidence
 
 FEWEST_VIEWS, FEWEST_CELLS = 8, 16
-_ORDER = 3
-_GAIN = math.sqrt(20)  # of that difference, for white noise
-_BLOCK = 32  # cells that are solved together; only the middle half of each block is kept
-_SIGNIFICANCE = 5.0  # standard errors
-_SPARSITY = 2.0  # what a stripe costs beside a third difference; it admits runs of three cells
-RING_ALLOWANCE = 6.0  # a thin tube's peak is this many times the step that it leaves
-_LEAST_STRIPE, _LEAST_PATTERN = 2e-3, 3e-4  # of the data's range; less leaves no visible ring
-_UNEVEN = 0.05  # of a passing stripe's height: what mending it may leave, beyond the noise
-_ROUNDS = 6
-_FLANK = 5  # cells on each side of a band
+_ORDER, _GAIN = 3, math.sqrt(20)  # of the difference, and its gain for white noise
+_TAPS, _WIDEST_BAND = 8, 12  # cells
+_STRETCHES, _SHORTEST_STRETCH = 8, 12  # of views, each of which gives a profile
+# Picked on simulated discs and tubes.
+_SIGNIFICANCE = 4.5  # standard errors
+_LEAST_STRIPE, _LEAST_PATTERN = 2e-3, 3e-4  # less leaves no visible ring
+_CLEAR, _SUSPECT = 11, 2.25  # likewise, in a stretch; an edge that turns back seldom reaches that
+_LEAST_PASSING, _UNEVEN = 0.01, 0.05  # the second is what mending may leave of such a stripe
+_ROUNDS, _SPARSITY = 14, 3.0  # a shape stays if it explains this many times its noise
+_BROADER = 2  # measured patterns are stronger than their finest part shows; picked on such scans
+
+_X = torch.arange(-_ORDER, _TAPS, dtype=torch.float64, device="cpu")
+_ROOTS = (_X + _X.new_tensor([1, 3, 5, -5, -3, -1])[:, None] / 6).relu().sqrt()
+_EDGES = torch.cat([_ROOTS[:3], _ROOTS[:3] - _ROOTS[3:]])  # solid, and a thin wall's
+_BOXES = torch.stack([(_X >= 0) & (width > _X) for width in (1, 2, 3, _TAPS)])  # the last is a step
+_BENDS = torch.stack([_X.relu(), _X.relu() * (_X - 1) / 2])
+_SHAPES = torch.cat([_BOXES, _EDGES, _EDGES.flip(1), _BENDS]).diff(n=_ORDER)
+_RINGS = slice(len(_BOXES), -len(_BENDS))
 
 
 class Stripes(NamedTuple):
-    """Each is (..., 1, cells). `variance` is that of what `offsets` may have missed."""
+    """Each is (..., 1, cells). `variance` is that of what `offsets` may have missed.
+
+    `passing` marks the rays of cells that are off for a part of the scan. It is on the host, and
+    has a row for each view unless it is empty.
+    """
 
     offsets: Tensor
     variance: Tensor
     stand_out: Tensor
+    passing: Tensor
 
 
 def find_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Stripes:
-    """`center` is the axis, in cells, and `span` the range of the data."""
-    typical, spread = _typical(sinograms.diff(n=_ORDER))
-    typical, spread, span = typical.double(), spread.double(), span.double()
-    usual = torch.maximum(running_median(spread, 15), 1e-5 * span + 1e-100)
-    error = 1.1 * torch.maximum(usual, running_median(spread, 3)) / math.sqrt(sinograms.shape[-2])
-    chance = _on_cells(error / _GAIN) ** 2  # the variance that noise leaves in a cell's mean
-    # An edge that wobbles by a cell or two is neither gone from `typical`, nor symmetric.
-    wobble = running_max((spread**2 - 2 * usual**2).clamp(min=0).sqrt(), 3) / 2
+    """The views are in order of angle. `center` is the axis, and `span` the range of the data."""
+    *rows, views, cells = sinograms.shape
+    length = max(views // _STRETCHES, min(_SHORTEST_STRETCH, views // 2))
+    starts = torch.linspace(0, views - length, math.ceil(2 * views / length) - 1, device="cpu")
+    place, starts = torch.arange(views, device="cpu"), starts.round().long()[:, None]
+    differences = sinograms.diff(n=_ORDER)
+    some = thinned(differences, -2)
+    spread = deviation(some - median(some, -2, True), -2)
+    stretches = typical(differences[..., starts + place[:length], :], spread[..., None, :])
+    # Noise that is correlated along the detector shows in full only from view to view.
+    noise = deviation(sinograms[..., 2:-1].diff(n=2, dim=-2), -2) / math.sqrt(6)
+    parts = (torch.cat([spread, noise, stretches[..., 0, :]], -2) / span).nan_to_num(0, 0, 0)
+    parts = parts.cpu().double().reshape(-1, *parts.shape[-2:])
+    (spread, noise), stretches = running_median(parts[:, :2], 15).unbind(1), parts[:, 2:]
 
-    sparse = _sparse_offsets(typical, error)
-    pattern = _pattern_variance(typical, sparse, chance, span)
-    background = chance + pattern
-    step = (typical - sparse.diff(n=_ORDER)).abs()
-    step = running_max(step * (step > 2 * (error**2 + _GAIN**2 * pattern).sqrt()), 3)
-    axis = None if center is None else center - _ORDER / 2
-    ring = torch.minimum(step, mirrored(step, axis, outside=math.inf))
-    allowance = (error / 3) ** 2 + wobble**2 + step**2 + (RING_ALLOWANCE * ring) ** 2
-
-    offsets = _solve(typical, allowance, background + sparse**2 + _on_cells(step) ** 2)
-    for _ in range(_ROUNDS):  # Student's t: a cell either stands out, or joins the background
-        offsets = _solve(typical, allowance, background + (offsets / _SIGNIFICANCE * 2) ** 2)
-    stand_out = offsets.abs() > torch.maximum(
-        _SIGNIFICANCE * background.sqrt(), _LEAST_STRIPE * span
+    error = 1.1 * spread.clamp(min=1e-5) / math.sqrt(length)
+    profile = typical(stretches, error[:, None])[:, 0]
+    changes = stretches - profile[:, None]
+    is_off = _passing(changes, error[:, None])
+    covers = (place - starts - (length - 1) / 2).abs() < 0.75 * length
+    passing = covers.mT.float() @ is_off.float() > 0 if is_off.any() else is_off[:, :1]
+    # An edge that wobbles by a cell or two is neither gone from the profile, nor a clean shape.
+    wobble = running_max((deviation(changes, 1)[:, 0] ** 2 - 2 * error**2).relu(), 3)
+    error, noise = error * math.sqrt(length / views), _on_cells(noise) / math.sqrt(views)
+    found = _lasting(profile, error, wobble, noise, center).to(sinograms.dtype)
+    found = found.to(sinograms.device).view(3, *rows, 1, cells)
+    return Stripes(
+        found[0] * span, found[1] * span**2, found[2] > 0, passing.view(*rows, -1, cells)
     )
-    # Mending a stripe leaves a smooth profile. Mending the foot of an edge does not.
-    left = (typical - offsets.diff(n=_ORDER)).abs() - 3 * error
-    stand_out &= offsets.abs() > running_max(_on_cells(left), 5)
-    prior = pattern + stand_out * offsets**2
-    offsets = _solve(typical, allowance, chance + prior) * prior / (chance + prior)
-
-    # Beside a ring the image must decide, if there are stripes elsewhere. What has a mirror image
-    # is not set free, or the prior would take the ring away.
-    sizes = torch.where(stand_out, offsets**2, math.nan).nanmedian(-1, keepdim=True).values
-    unclaimed = (sparse - offsets).abs() - like_mirror_image(sparse - offsets, center)
-    unclaimed = unclaimed.clamp(min=0) * (sparse.abs() > _SIGNIFICANCE / 2 * background.sqrt())
-    variance = prior + torch.minimum(unclaimed**2, sizes.nan_to_num())
-    return Stripes(offsets.to(sinograms.dtype), variance.to(sinograms.dtype), stand_out)
 
 
-def lone_stripes(stretches: Tensor) -> tuple[Tensor, Tensor]:
-    """For (..., views, cells), the height of each run of up to three cells, and its error.
-
-    The height is 0 unless mending that run alone leaves a smooth profile. Both are (..., cells).
-    """
-    typical, spread = (part[..., 0, :] for part in _typical(stretches.diff(n=_ORDER)))
-    noise = 1.1 * running_median(spread, 15) / math.sqrt(stretches.shape[-2])
-    heights = best = torch.zeros_like(stretches[..., 0, :])
-    for width in range(1, 4):
-        trace = functional.pad(torch.ones(width), (_ORDER + 1, _ORDER + 1)).diff(n=_ORDER)
-        trace, size = trace.to(typical), len(trace)
-        around = typical.unfold(-1, size, 1)
-        height = around @ trace / trace.dot(trace)
-        left = (around - height[..., None] * trace).abs().amax(-1)
-        gain = height**2 * trace.dot(trace)
-        gain *= left < 2 * noise.unfold(-1, size, 1).mean(-1) + _UNEVEN * height.abs()
-        gain = functional.pad(gain, (_ORDER + 1, _ORDER + width))
-        gain *= gain == running_max(gain, 5)
-        height = functional.pad(height, (_ORDER + 1, _ORDER + width))
-        for cell in range(width):
-            is_better = gain.roll(cell, -1) > best
-            heights = torch.where(is_better, height.roll(cell, -1), heights)
-            best = torch.maximum(best, gain.roll(cell, -1))
-    heights = heights * (best == running_max(best, 3))
-    return heights, 1.5 * _on_cells(noise) / _GAIN
-
-
-def bands(profiles: Tensor, widths: range, center: float | None) -> Tensor:
-    """The height of each lone run of cells that stands on a parabola; 0 for the other cells."""
-    heights = torch.zeros_like(profiles)
-    for width in widths:
-        if (size := width + 2 * _FLANK) > profiles.shape[-1]:
-            break
-        place = torch.arange(size, dtype=torch.float64) - (size - 1) / 2
-        model = torch.stack([place.abs() < width / 2, place**0, place, place**2], 1)
-        inverse = torch.linalg.pinv(model)
-        around = profiles.unfold(-1, size, 1)
-        around = around - around[..., :1]
-        height = around @ inverse[0].to(profiles)
-        left = around @ (torch.eye(size) - model @ inverse).to(profiles)
-        scatter = (left.square().sum(-1) / (size - 4)).sqrt()
-        error = float(inverse[0].norm()) * torch.maximum(1.5 * scatter, running_median(scatter, 31))
-        height = height * (height.abs() > (_SIGNIFICANCE + 1) * error)
-        for start in range(_FLANK, _FLANK + width):
-            found = functional.pad(height, (start, size - 1 - start))
-            heights = torch.where(found.abs() > heights.abs(), found, heights)
-    return heights * (heights.abs() > 2 * like_mirror_image(heights, center))
+def _lasting(
+    profile: Tensor, error: Tensor, wobble: Tensor, noise: Tensor, center: float | None
+) -> Tensor:
+    """The first three parts of `Stripes`, stacked."""
+    cells, pattern = noise.shape[1], _pattern_variance(profile, error)
+    white = _on_cells(error / _GAIN) ** 2
+    floor = profile.new_zeros(len(profile), cells + _TAPS - _ORDER - 1, len(_SHAPES))
+    floor[:, -cells:, 0], floor[:, _TAPS - 1 :, -1] = white, (error / 3) ** 2 + wobble
+    pattern, variances = _fit(profile, floor, pattern, center)
+    pattern *= pattern > median(white, 1, True).clamp(min=_LEAST_PATTERN**2)
+    floor[..., 0] += pattern
+    pulls, weights = (x[:, -cells:] for x in evidence(profile, _SHAPES, floor + variances))
+    variances = variances[:, -cells:]
+    heights = variances * pulls
+    narrow = heights[..., 0] + _widened(heights[..., 1], 2) + _widened(heights[..., 2], 3)
+    unsure = running_max((variances * (1 - variances * weights).relu())[..., :3].sum(-1), 3)
+    least = (_SIGNIFICANCE**2 * (white + pattern).maximum(noise**2)).maximum(4 * unsure).sqrt()
+    # An edge's shape is not exact, and where its mirror image is higher a box may have replaced it.
+    left, right = (side.abs().amax(-1) for side in heights[..., _RINGS].chunk(2, -1))
+    edges = running_max(left + right.roll(_TAPS - _ORDER - 1, 1), 7)
+    least = least.maximum(edges / 10).clamp(min=_LEAST_STRIPE)
+    if center is not None:
+        mirror = round(2 * center) - torch.arange(cells, device="cpu")
+        least = least.maximum(1.5 * (edges[:, mirror % cells] * (mirror % cells == mirror) - edges))
+    is_narrow, bands = narrow.abs() > least, _bands(heights[..., len(_BOXES) - 1], least)
+    offsets = narrow * (is_narrow | (pattern > 0)) + bands + pattern * pulls[..., 0]
+    variance = _BROADER * pattern + bands**2 / 10 + 4 * unsure * is_narrow
+    return torch.stack([offsets, variance, is_narrow | (bands != 0)])
 
 
-def like_mirror_image(heights: Tensor, center: float | None) -> Tensor:
-    """The greatest height of each cell's own sign around its mirror image, as a ring would have."""
-    up, down = (mirrored(running_max(sign * heights, 3), center, outside=0) for sign in (1, -1))
-    return torch.where(heights > 0, up, down).clamp(min=0)
+def _fit(
+    profile: Tensor, floor: Tensor, pattern: Tensor, center: float | None
+) -> tuple[Tensor, Tensor]:
+    """The variance of all cells' offsets, and of each shape at each place above its `floor`."""
+    around = functional.pad(profile, (_TAPS - 1, _TAPS - 1)).unfold(1, _TAPS, 1)
+    variances = ((around @ _SHAPES.T / _SHAPES.square().sum(1)) ** 2 + floor[..., :1]) / 30
+    variances[..., 0] *= 3  # single cells go first, and wider boxes last
+    variances[..., 1:3] /= 10
+    # As (N, place, side of the axis, solid or thin, phase).
+    rings, ring_floor = (x[..., _RINGS].unflatten(-1, (2, 2, -1)) for x in (variances, floor))
+    if center is None:
+        rings[..., 1, :] = 0
+    else:
+        place, shift = torch.arange(floor.shape[1], device="cpu"), _TAPS - _ORDER - 1
+        rings *= torch.stack([place - shift < center + 1, place > center - 1], 1)[..., None, None]
+        mirror = round(2 * center) + shift - place
+        inside = mirror.clamp(0, len(place) - 1)
+    for step in range(1, _ROUNDS + 1):
+        total = floor + variances
+        total[..., 0] += pattern
+        pulls, weights = evidence(profile, _SHAPES, total)
+        if 2 * step > _ROUNDS:  # lone stripes may have passed for a pattern
+            excess = (pulls[..., 0] ** 2).sum(1, True) / weights[..., 0].sum(1, True)
+            pattern = pattern * (1.3 * excess).clamp(max=1)  # the other shapes take a share
+        variances *= pulls**2 / weights / _SPARSITY ** min(2 * step / _ROUNDS, 1)
+        variances.clamp_(1e-30, 4)
+        if (
+            center is not None
+        ):  # a ring's mirror image comes free; an edge without one fades, and a wall goes
+            twin = running_max(rings.sum((-1, -2)).mT, 5).mT[:, inside].flip(-1)[..., None]
+            has_twin = (mirror == inside)[:, None, None]
+            ring_floor[:] = (twin * has_twin / 100)[..., None]
+            twin = twin.where(has_twin, math.inf)
+            rings[..., 1, :].clamp_(max=twin)
+            rings[..., 0, :] *= (4 * twin / rings[..., 0, :]).clamp(0.3, 1)
+    return pattern, variances
 
 
-def _typical(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Huber's mean over the views, and a robust deviation from it."""
-    middle = values.median(-2, keepdim=True).values
-    spread = MAD_TO_STD * (values - middle).abs().median(-2, keepdim=True).values
-    for _ in range(2):
-        middle = middle + (values - middle).clamp(-2 * spread, 2 * spread).mean(-2, keepdim=True)
-    return middle, spread
-
-
-def _sparse_offsets(typical: Tensor, error: Tensor) -> Tensor:
-    """argmin ‖g − D·s‖₁ + λ‖s‖₁, by reweighted least squares."""
-    least = _on_cells(error) / _GAIN
-    offsets, left = _on_cells(typical.abs()), typical
-    cost = torch.full_like(least, _SPARSITY)
-    cost[..., (0, -1)] /= 4  # an end cell shows in one difference only
-    for _ in range(2 * _ROUNDS):
-        offsets = _solve(typical, left.abs() + error, (offsets.abs() + least) / cost)
-        left = typical - offsets.diff(n=_ORDER)
-    return offsets
-
-
-def _pattern_variance(typical: Tensor, sparse: Tensor, chance: Tensor, span: Tensor) -> Tensor:
+def _pattern_variance(profile: Tensor, error: Tensor) -> Tensor:
     """That of the small offsets that all cells have, as after a noisy flat field; or 0."""
-    usual = MAD_TO_STD * sparse.abs().median(-1, keepdim=True).values
-    large = sparse * (sparse.abs() > 3 * torch.maximum(usual, chance.sqrt()))
-    squares = ((typical - large.diff(n=_ORDER)) * MAD_TO_STD / _GAIN) ** 2
-    chance = chance[..., 1 : 1 - _ORDER]
-    variance = squares.median(-1, keepdim=True).values - chance.median(-1, keepdim=True).values
-    is_real = (squares / chance).median(-1, keepdim=True).values > 2.5
-    return variance * (is_real & (variance > (_LEAST_PATTERN * span) ** 2))
+    low = torch.stack([profile, profile / error]).abs().quantile(0.35, -1, True) / 0.454  # as σ
+    variance = (low[0] ** 2 - error.quantile(0.5, -1, True) ** 2) / _GAIN**2
+    return variance * ((low[1] > 1.6) & (variance > _LEAST_PATTERN**2))
+
+
+def _bands(steps: Tensor, least: Tensor) -> Tensor:
+    """A step is the detector's if an equal one undoes it within a few cells."""
+    bands = torch.zeros_like(steps)
+    for width in range(1, _WIDEST_BAND + 1):
+        back = functional.pad(steps, (-width, width))
+        height = (steps - back) / 2
+        bands += _widened(height * (height.abs() > least.maximum(2 * (steps + back).abs())), width)
+    return bands
+
+
+def _widened(heights: Tensor, width: int) -> Tensor:
+    return functional.pad(heights, (width - 1, 0)).unfold(-1, width, 1).sum(-1)
 
 
 def _on_cells(differences: Tensor) -> Tensor:
-    """For each cell, the larger of the two differences that are centred beside it."""
-    padded = torch.cat([differences[..., :1]] * 2 + [differences] + [differences[..., -1:]] * 2, -1)
-    return torch.maximum(padded[..., 1:], padded[..., :-1])
+    return functional.pad(differences, (2, 1) + (0, 0) * (differences.ndim - 2), "replicate")
 
 
-def _solve(typical: Tensor, allowance: Tensor, variance: Tensor) -> Tensor:
-    """argmin Σ (g − D·s)² / allowance + Σ s² / variance, in overlapping blocks of cells."""
-    cells, stride, margin = variance.shape[-1], _BLOCK // 2, _BLOCK // 4
-
-    def blocks(values: Tensor, size: int, fill: float = 0.0) -> Tensor:
-        padded = functional.pad(values, (margin, margin + -cells % stride), value=fill)
-        return padded.unfold(-1, size, stride)
-
-    trust = blocks(1 / allowance, _BLOCK - _ORDER)
-    deviation = blocks(variance.sqrt(), _BLOCK)
-    eye = torch.eye(_BLOCK, dtype=typical.dtype, device=typical.device)
-    model = eye.diff(n=_ORDER, dim=0) * deviation[..., None, :]
-    weighted = model.mT * trust[..., None, :]
-    target = weighted @ blocks(typical, _BLOCK - _ORDER)[..., None]
-    solution = torch.linalg.solve_ex(weighted @ model + eye, target).result[..., 0] * deviation
-    return solution[..., margin:-margin].flatten(-2)[..., :cells]
+def _passing(changes: Tensor, error: Tensor) -> Tensor:
+    """(N, stretches, cells): runs of up to three cells whose mending alone leaves no change."""
+    heights = best = _on_cells(0 * changes)
+    for width in (1, 2, 3):
+        trace = functional.pad(changes.new_ones(width), (_ORDER + 1, _ORDER + 1)).diff(n=_ORDER)
+        around = functional.pad(changes, (_ORDER + 1, _ORDER + width), value=math.nan).unfold(
+            -1, len(trace), 1
+        )
+        height = around @ trace / trace.dot(trace)
+        left = (around - height[..., None] * trace).abs().amax(-1)
+        left = left.maximum(1.2 * median(left, 1, True))  # an edge that wobbles leaves some in most
+        height = height.where(left < 2.5 * _on_cells(error) + _UNEVEN * height.abs(), 0)
+        gain = height**2 * trace.dot(trace)
+        gain *= gain == running_max(gain, 5)
+        heights = torch.where(
+            _widened(gain, width) > best, _widened(height * (gain > 0), width), heights
+        )
+        best = best.maximum(_widened(gain, width))
+    heights, error = heights.abs() * (best == running_max(best, 3)), _on_cells(error) / _GAIN
+    # A cell that has clearly strayed once is left out on less evidence.
+    has_strayed = (heights > (_CLEAR * error).clamp(min=_LEAST_PASSING)).any(1, keepdim=True)
+    return has_strayed & (heights > _SUSPECT * error)
