@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...fidelity.censoring import censored_moments
 from ...fidelity.photons import NoiseLine
-from ...kernels.vectors import each, ratio
+from ...kernels.vectors import each, ratio, rounding
 from ...operators.base import Operator
 from ...operators.scanner import scanner_in
 from ..gaps import pile_at_top
@@ -118,7 +118,8 @@ def _patches(
     level, quiet, loud = probes.read(data)
     share = torch.ones_like(level) if weights is None else probes.mean(1 / weights)
     # An exactly flat patch was never noisy, unless it is a counter's darkness.
-    is_dark = level <= level.nan_to_num(torch.inf).amin(2, keepdim=True)
+    darkest = level.nan_to_num(torch.inf).amin(2, keepdim=True)
+    is_dark = level <= darkest + rounding(data) * darkest.abs()
     is_flat = loud.sqrt() <= 1e-2 * torch.finfo(data.dtype).eps * level.abs()
     share = share.masked_fill(is_flat & ~is_dark, torch.nan)
     quiet, loud = quiet / share, loud / share
@@ -176,6 +177,8 @@ def _better(
     is_taken = is_lower | ((is_higher | (error < fine_error)) & (is_noise | (factor < 1)))
     # Few patches show the level, but not how it rises.
     wide = wide._replace(gain=wide.gain.where((wide.gain > 0) | is_lower, factor * fine.gain))
+    # What was picked for being low is too low on average.
+    wide = wide.unless(is_lower, wide._replace(variance=wide.variance + wide.variance_error))
     fit = fine.unless(is_taken, wide).unless(is_ripple & (fine.gain > 0), if_ripple)
     return fit, is_higher & is_taken
 

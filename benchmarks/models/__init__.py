@@ -1,0 +1,1 @@
+"""Forward models written as plain torch functions, solved with nothing tuned."""
