@@ -176,7 +176,7 @@ def test_a_widefield_stack_beats_richardson_lucy():
 
 
 def test_the_volume_prior_uses_every_axis_by_its_spacing():
-    planes = default_prior(torch.device("cpu"), torch.float32, is_for_blur=True)
+    planes = default_prior(torch.device("cpu"), torch.float32, "blur")
     noisy = torch.randn(1, 1, 12, 1, 1, generator=torch.Generator().manual_seed(0)) * 0.1
     noisy, sigma = noisy.expand(-1, -1, -1, 12, 12), torch.tensor([0.1])  # varies only along z
     close, far = (

@@ -81,7 +81,8 @@ def plan(
             return Plan(rows, problem, start, GuidedLucy(method.sharpness), choice)
         its_problem = problem
         if kind.is_apart:
-            apart = default_prior(start.device, start.dtype, is_blur, takes_colours=False)
+            assert isinstance(problem.prior, ShippedPrior)
+            apart = default_prior(start.device, start.dtype, problem.prior.use, takes_colours=False)
             its_problem = replace(problem, prior=apart)
             choice = choice._replace(prior=f"{apart}, channel by channel")
         its_method = SelfCalibrating(method) if kind.is_unknown else method

@@ -36,7 +36,12 @@ def _best_constant(problem: Problem, like: Tensor) -> Tensor:
             return measurement.misfit(operator(each(level, like) * ones)).nan_to_num(torch.inf)
 
     unit = torch.ones_like(problem.delta)
-    level = unit.new_tensor(_LEVELS)[torch.stack([misfit(x * unit) for x in _LEVELS]).argmin(0)]
+    misfits = torch.stack([misfit(x * unit) for x in _LEVELS])
+    # Where the model saturates, it has no slope to follow.
+    is_level = torch.isclose(misfits[1:], misfits[:-1], rtol=1e-5, atol=0)
+    is_stuck = functional.pad(is_level, (0, 0, 0, 1)) | functional.pad(is_level, (0, 0, 1, 0))
+    level = unit.new_tensor(_LEVELS)[misfits.masked_fill(is_stuck, torch.inf).argmin(0)]
+    level = level.masked_fill(is_stuck.all(0), 1)
     for _ in range(_REFINEMENTS):  # Gauss–Newton
         flat = each(level, like) * ones
         slope = operator.linearize(flat)[0](ones)

@@ -1,6 +1,7 @@
 """The default method's denoisers."""
 
 import functools
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from ..kernels.colour import join_colours, split_colours
 from ..kernels.vectors import each
 from .prior import Prior
-from .schedule import BLUR, DIFFUSION
+from .schedule import BLUR, DIFFUSION, GENERAL
 from .tnrd import TNRD
 from .tnrd_files import shipped
 from .volume import VolumePrior
@@ -16,23 +17,23 @@ from .volume import VolumePrior
 # In σ². Picked on scikit-image's coffee, chelsea, rocket and stained tissue, and on random shapes.
 _FAINT_GUIDE, _NOISE = 0.01, 1.0
 
+Use = Literal["blur", "scan", "any"]
+_WEIGHTS = {"blur": ("tnrd-admm", BLUR), "scan": ("tnrd-mixed", DIFFUSION), "any": ("tnrd", GENERAL)}
+
 
 class ShippedPrior(Prior):
     """TNRD that takes three channels as colours, and denoises their differences at half size.
 
     Beside a blur's data step the prior is most of the work, so that gets a lighter one, which was
-    trained through the method's steps. The other is far better on flat objects seen in few views.
+    trained through the method's steps. A scan's is far better on flat objects seen in few views.
+    The plain one fills gaps best.
     """
 
     def __init__(
-        self,
-        device: torch.device,
-        dtype: torch.dtype,
-        is_for_blur: bool,
-        takes_colours: bool = True,
+        self, device: torch.device, dtype: torch.dtype, use: Use, takes_colours: bool = True
     ) -> None:
-        self.takes_colours = takes_colours
-        self.name, self.schedule = ("tnrd-admm", BLUR) if is_for_blur else ("tnrd-mixed", DIFFUSION)
+        self.takes_colours, self.use = takes_colours, use
+        self.name, self.schedule = _WEIGHTS[use]
         self._tnrd = TNRD.load(shipped(self.name)).requires_grad_(False).to(device, dtype)
 
     def denoise(

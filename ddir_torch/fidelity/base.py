@@ -10,19 +10,22 @@ from torch import Tensor
 from ..kernels.elementwise import Flags, Scalars, elementwise
 from ..operators.base import Operator
 from ..operators.least_squares import Fit, LeastSquares
+from ..operators.preconditioner import Preconditioner
 from .measurement import Measurement, select_rows
+
+_SHORT_SEARCH = 4, 0.0
 
 
 @dataclass(frozen=True)
 class Estimate:
     """The current images. What they predict is worked out on first use, and only once.
 
-    `search_steps` fixes the length of a search that starts from them.
+    With a preconditioner `near`, a search from them has a fixed length, so it is smooth in the data.
     """
 
     operator: Operator
     image: Tensor
-    search_steps: int | None = None
+    near: Preconditioner | None = None
 
     @cached_property
     def predicted(self) -> Tensor:
@@ -78,7 +81,8 @@ class DataFidelity:
             weights=now.weights if now.nuisance is None else None,
             gain=gain,
             warm_start=warm_start,
-            limits=None if start.search_steps is None else (start.search_steps, 0),
+            limits=None if start.near is None else _SHORT_SEARCH,
+            near=start.near,
         )
         return start.operator.solve_least_squares(task), now
 

@@ -79,7 +79,7 @@ class Operator(nn.Module):
 
     def solve_least_squares(self, task: LeastSquares) -> Fit:
         """By conjugate gradients, with G linearised at the start. Override it with a faster way."""
-        near, start, multiplier = self.preconditioner(task.start), task.start, None
+        near, start, multiplier = task.near or self.preconditioner(task.start), task.start, None
         if near and not self.is_linear:  # it knows only the linear part, so gains come unevenly
             near = replace(near, forcing=0.0)
         if near and near.is_dual and (task.limits or task.data.is_complex()):

@@ -33,6 +33,7 @@ class LeastSquares:
         warm_start: that of the `Fit` of the task before, whose anchor was near this one.
         limits: the most iterations, and the share of `tolerance` that one must gain to earn
             another; by default a rough search, as one step of a method needs.
+        near: a filter near GᵀWG that was measured, in the place of the operator's own.
     """
 
     data: Tensor
@@ -45,6 +46,7 @@ class LeastSquares:
     gain: Tensor | None = None
     warm_start: Tensor | None = None
     limits: tuple[int, float] | None = None
+    near: Preconditioner | None = None
 
     @property
     def is_unweighted(self) -> Tensor | None:

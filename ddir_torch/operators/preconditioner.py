@@ -36,7 +36,8 @@ class Preconditioner:
         response = (self.eigenvalues + damping).reciprocal()
 
         def filtered(x: Tensor) -> Tensor:
-            return multiply_spectrum(x, response, self.grid, x.shape[axes[0] :])
+            planes = x.flatten(1, axes[0] - 1)
+            return multiply_spectrum(planes, response, self.grid, x.shape[axes[0] :]).view(x.shape)
 
         if weights is None or not self.is_dual:
             return filtered

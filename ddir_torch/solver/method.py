@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..denoisers.default import default_prior
+from ..denoisers.default import Use, default_prior
 from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
 from ..fidelity.base import DataFidelity
@@ -72,7 +72,8 @@ class Method(ABC):
         return reached_or_running(problem.is_explained(state.misfit, 1.0))
 
     def default_denoiser(self, operator: Operator, data: Tensor) -> Denoiser | Prior:
-        return default_prior(data.device, data.real.dtype, is_for_blur=operator.is_blur_of(data))
+        use: Use = "blur" if operator.is_blur_of(data) else "scan"
+        return default_prior(data.device, data.real.dtype, use if operator.guesses_well else "any")
 
     def default_fidelity(self) -> DataFidelity:
         """Plain least squares. An unknown noise level is then read as that of white noise."""

@@ -13,7 +13,7 @@ from ..denoisers import prior
 from ..denoisers.prior import Scale
 from ..denoisers.schedule import Schedule
 from ..estimation.default import default_fidelity
-from ..fidelity.base import DataFidelity
+from ..fidelity.base import DataFidelity, Estimate
 from ..kernels.elementwise import Counts, Flags, Scalars, elementwise
 from ..kernels.vectors import (
     descend,
@@ -26,6 +26,8 @@ from ..kernels.vectors import (
     rounding,
     squared_distance,
 )
+from ..operators.circulant import Circulant, nearest_circulant
+from ..operators.preconditioner import Preconditioner
 from .method import Method, State
 from .problem import Problem
 from .result import RUNNING, Status
@@ -40,10 +42,11 @@ _LEAST_PROGRESS = 0.98  # a settled misfit that falls by less has stalled
 # δ may be an estimate, and no data follows its model exactly. Adjusted on the test sets too.
 _TAU = 1.3
 _DAMPING_RANGE = (1e-6, 1e3)  # over the operator's mean gain; what float32 can resolve
-# Without a good guess, σ falls slowly from the full contrast, and the data steps are short.
-_FULL, _SLOW_RATE = 1.0, 0.85
-_FIRST_DAMPING, _LEAST_DAMPING = 0.1, 0.5  # over the mean gain
-_SEARCH_STEPS, _STEPS_BETWEEN_GAINS = 4, 8
+# Without a good guess, σ falls from the full contrast: slowly, until gaps in the data are filled.
+_FULL, _SLOW_RATE, _SLOW_STEPS, _LATE_RATE = 1.0, 0.85, 18, 0.75
+# Over the mean gain. A short search needs the more damping, the less the model is a filter.
+_FIRST_DAMPING, _LEAST_DAMPING = 0.1, (0.001, 0.2)
+_STEPS_BETWEEN_GAINS = 12
 
 
 class Memory(NamedTuple):
@@ -56,6 +59,7 @@ class Memory(NamedTuple):
     gain: Tensor
     rounding: Tensor  # the misfit that arithmetic alone leaves
     std_per_norm: Tensor
+    circulant: Circulant  # empty for an operator that guesses well
 
 
 @dataclass(frozen=True)
@@ -94,25 +98,29 @@ class PreconditionedDDIR(Method):
 
     def init(self, problem: Problem, image: Tensor) -> State:
         """One data step from the guess, which shows the image's scale."""
-        schedule, data = self._schedule(problem), problem.measurement.data
+        schedule, data = self._schedule(problem, 0), problem.measurement.data
         guess, misfit = rescaled(problem, problem.project(image))
         std_per_norm = ratio(problem.noise_std, problem.delta, _pixels(data) ** -0.5)
         noise, gain = _noise(problem.noise_std, std_per_norm, misfit), _mean_gain(problem, guess)
-        alpha = _FIRST_DAMPING * gain
         if problem.operator.guesses_well:
             alpha = _damping(schedule.weight, noise, schedule.first * self._contrast(guess), gain)
-        u, residual, misfit, search = _data_step(problem, guess, guess, alpha, gain, None)
+            circulant = Circulant(guess.new_empty(len(guess), 0), torch.zeros_like(gain))
+        else:
+            push, pull = problem.operator.linearize(guess)
+            circulant = nearest_circulant(lambda x: pull(problem.measurement.weigh(push(x))), guess)
+            alpha = _FIRST_DAMPING * gain
+        u, residual, misfit, search = _data_step(problem, guess, guess, alpha, gain, circulant)
 
         scale = self._scale(u)
         rounded = rounding(u) ** 2 * dot(data, problem.measurement.weigh(data))
         count = torch.zeros_like(gain, dtype=torch.long)
         changing = search, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING
-        memory = Memory(*changing, scale, gain, rounded, std_per_norm)
+        memory = Memory(*changing, scale, gain, rounded, std_per_norm, circulant)
         sigma = schedule.first * scale.contrast
         return State(u, residual, misfit, alpha, sigma, problem.prior.warm_start(u), memory)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        memory, schedule, sigma = state.memory, self._schedule(problem), state.lam
+        memory, schedule, sigma = state.memory, self._schedule(problem, k), state.lam
         scale, gain, is_near = memory.scale, memory.gain, problem.operator.guesses_well
         noisy = descend(state.image, -memory.dual_scale, memory.removed)
         z, warm_start = problem.prior.regularize(noisy, sigma, scale, state.warm_start)
@@ -121,10 +129,7 @@ class PreconditionedDDIR(Method):
         if not is_near:  # the start said little of the image
             scale = self._scale(z)
             sigma = sigma * scale.contrast / memory.scale.contrast
-            if (
-                k % _STEPS_BETWEEN_GAINS == _STEPS_BETWEEN_GAINS // 2
-                and not problem.operator.is_linear
-            ):
+            if k % _STEPS_BETWEEN_GAINS == 4 and not problem.operator.is_linear:
                 gain = _mean_gain(problem, z)
 
         sigma, alpha, dual_scale, steps = _next_strengths(
@@ -137,11 +142,14 @@ class PreconditionedDDIR(Method):
             memory.std_per_norm,
             gain,
             scale.contrast,
-            0.0 if is_near else _LEAST_DAMPING,
+            None if is_near else memory.circulant.variation,
             *schedule,
         )
         anchor = descend(z, dual_scale, removed)
-        u, residual, misfit, search = _data_step(problem, z, anchor, alpha, gain, memory.search)
+        start = z if is_near else state.image
+        u, residual, misfit, search = _data_step(
+            problem, start, anchor, alpha, gain, memory.circulant, memory.search
+        )
 
         tau = _TAU * 2 ** max(-self.sharpness, 0)  # a smoother image fits the data less closely
         is_explained = problem.is_explained((misfit - memory.rounding).clamp(min=0), tau)
@@ -153,10 +161,11 @@ class PreconditionedDDIR(Method):
     def status(self, problem: Problem, state: State) -> Tensor:
         return state.memory.status
 
-    def _schedule(self, problem: Problem) -> Schedule:
+    def _schedule(self, problem: Problem, k: int) -> Schedule:
         schedule = problem.prior.schedule
         if not problem.operator.guesses_well:
-            schedule = schedule._replace(first=_FULL, clean_rate=_SLOW_RATE, noisy_rate=_SLOW_RATE)
+            rate = _SLOW_RATE if k < _SLOW_STEPS else _LATE_RATE
+            schedule = schedule._replace(first=_FULL, clean_rate=rate, noisy_rate=rate)
         return schedule._replace(weight=schedule.weight * _SHARPNESS_BASE**-self.sharpness)
 
     def _scale(self, images: Tensor) -> Scale:
@@ -182,7 +191,7 @@ def _next_strengths(
     std_per_norm: Scalars,
     gain: Scalars,
     contrast: Scalars,
-    least_damping: float,
+    variation: Scalars | None,
     first: float,
     last: float,
     clean_rate: float,
@@ -200,7 +209,8 @@ def _next_strengths(
     lower = least.clamp(rate * sigma, sigma)
     overload = root(removed_squared / pixels) / sigma / easy_removal
     alpha = _damping(weight, noise, lower, gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
-    alpha = alpha.clamp(min=least_damping * gain)
+    if variation is not None:
+        alpha = alpha.clamp(min=(2 * variation).clamp(*_LEAST_DAMPING) * gain)
     steps = steps_at_last_sigma + (lower <= _NEARLY_LAST * least)
     return lower, alpha, dual_share * (lower / sigma) ** 2, steps
 
@@ -234,14 +244,16 @@ def _data_step(
     anchor: Tensor,
     alpha: Tensor,
     gain: Tensor,
-    search: Tensor | None,
+    circulant: Circulant,
+    search: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """u, its residual if that had to be worked out, its misfit, and the next search's start."""
     nothing = start.new_empty(len(start), 0)
     if problem.operator.guesses_well:
         u, misfit, search = problem.data_step(start, anchor, alpha, gain, search)
         return u, nothing, misfit, search
-    u = problem._short_data_step(start, anchor, alpha, _SEARCH_STEPS)
+    near = Preconditioner(circulant.eigenvalues, start.shape[2:])
+    u = problem._short_data_step(Estimate(problem.operator, start, near), anchor, alpha, gain)
     return u, *problem.residual(u), nothing
 
 

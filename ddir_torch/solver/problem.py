@@ -66,13 +66,11 @@ class Problem:
         return u, misfit, u.new_empty(len(u), 0) if fit.warm_start is None else fit.warm_start
 
     def _short_data_step(
-        self, images: Tensor, anchor: Tensor, damping: Tensor, steps: int
+        self, start: Estimate, anchor: Tensor, damping: Tensor, gain: Tensor
     ) -> Tensor:
-        """`data_step`'s u after a search of fixed length, which makes it smooth in the data."""
-        start = Estimate(self.operator, images, steps)
-        return self.project(
-            self.fidelity.data_step(self.measurement, start, anchor, damping)[0].image
-        )
+        """`data_step`'s u alone, from a start that brings its preconditioner."""
+        fit = self.fidelity.data_step(self.measurement, start, anchor, damping, gain)[0]
+        return self.project(fit.image)
 
     def denoise(self, images: Tensor, warm_start: Tensor) -> tuple[Tensor, Tensor]:
         """The denoiser at its own strength, or at the data's noise level if it has none."""

@@ -16,6 +16,7 @@ from ...operators.base import Operator
 from ...operators.scanner import scanner_in
 from .model import NoiseModel, PhotonWeighting
 from .probes import SIDE
+from .view import noise_view
 from .reading import Reading, can_be_read, line_for, read_noise
 
 _UNSURE = 0.25  # the variance's relative error, from which on the solve must find the level
@@ -48,9 +49,9 @@ class GaussianNoise(DataFidelity):
             return self, measurement
         if self._known is not None:
             model = self._known
-        elif can_be_read(measurement.data):
-            reading = read_noise(operator, measurement.data, measurement.weights)
-            model = self._model(operator, measurement, reading)
+        elif (view := noise_view(operator, measurement, guess)) is not None:
+            reading = read_noise(operator, view.measurement.data, view.measurement.weights)
+            model = self._model(operator, view.measurement, reading, view.shows_noise)
         else:
             std = _all_of(measurement)
             model = NoiseModel(std, torch.ones_like(std, dtype=torch.bool))
@@ -60,15 +61,14 @@ class GaussianNoise(DataFidelity):
     def summary(self) -> str:
         return self._known.summary if self._known else "white noise"
 
-    def _model(self, operator: Operator, measurement: Measurement, reading: Reading) -> NoiseModel:
+    def _model(self, operator: Operator, measurement: Measurement, reading: Reading, shows_noise: Tensor) -> NoiseModel:
         data, fit = measurement.data, reading.fit
         ceiling = _all_of(measurement)
         least = torch.maximum(_step(data) ** 2 / 12, (rounding(data) * ceiling) ** 2)
         variance = reading.variance.mean((1, 2)).maximum(least)
         error = fit.variance_error / fit.variance.maximum(each(least, fit.variance))
         error = error.mean((1, 2)).where(ceiling > 0, 0)
-        shows_noise = operator.is_blur_of(data) or scanner_in(operator, data) is not None
-        is_bound = ~(error < _UNSURE) | (not shows_noise)
+        is_bound = ~(error < _UNSURE) | ~shows_noise
         std = (variance * (1 + 2 * error * is_bound)).sqrt().nan_to_num(torch.inf).minimum(ceiling)
         estimates = {"correlation": _with_error(reading.correlation[:, None, None])}
         return NoiseModel(std, is_bound, estimates=estimates)
@@ -78,14 +78,15 @@ class GaussianNoise(DataFidelity):
 class SensorNoise(GaussianNoise, PhotonWeighting):
     """Gaussian noise with the terms that the data demands: the default's noise model."""
 
-    def _model(self, operator: Operator, measurement: Measurement, reading: Reading) -> NoiseModel:
-        model, data = super()._model(operator, measurement, reading), measurement.data
+    def _model(self, operator: Operator, measurement: Measurement, reading: Reading, shows_noise: Tensor) -> NoiseModel:
+        model, data = super()._model(operator, measurement, reading, shows_noise), measurement.data
         is_specimen = torch.zeros_like(model.is_bound)
         if operator.is_blur_of(data):  # an empty or faint channel goes with the others
             is_specimen = _is_specimen(reading, data.ndim - 2).float().mean((1, 2)) >= 0.5
         fit, ground, mean = reading.fit, reading.ground, reading.variance.mean(1, keepdim=True)
         dark = ratio(fit.at(ground.level), mean, 1.0)
         is_shaded = (dark.mean((1, 2)) < _UNEVEN) & ~model.is_bound & ~is_specimen
+        is_shaded &= operator.guesses_well  # the others were not read in the data
         if is_shaded.any():
             used = each(is_shaded, dark)
             gain = ratio(fit.gain, mean).where(used, 0)

@@ -28,7 +28,7 @@ def refined(image: Tensor, is_known: Tensor, psf: Tensor, noise: Tensor) -> Tens
     rim = (wide // 2 + 1,) * 2 + (tall // 2 + 1,) * 2  # where the scene is poorly known
     is_used = functional.pad(functional.pad(is_known, [-n for n in rim]), rim)
     used = functional.pad(is_used, beyond).to(image.dtype)
-    prior = default_prior(image.device, image.dtype, is_for_blur=True)
+    prior = default_prior(image.device, image.dtype, "blur")
     anchor = torch.fft.rfft2(data) * centred_transfer(psf, grid).conj()
     for shares in _SIGMAS:
         response = centred_transfer(psf, grid)
