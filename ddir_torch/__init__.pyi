@@ -37,6 +37,7 @@ from .operators.least_squares import Fit as Fit, LeastSquares as LeastSquares
 from .operators.mask import Mask as Mask
 from .operators.radon import Radon as Radon
 from .operators.squared_magnitude import SquaredMagnitude as SquaredMagnitude
+from .preparation.optics import microscope_psf as microscope_psf
 from .solver.ddir import DDIR as DDIR, ExactDataDDIR as ExactDataDDIR
 from .solver.method import Method as Method, State as State
 from .solver.pnp import PnP as PnP

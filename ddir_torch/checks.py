@@ -62,7 +62,7 @@ def per_problem(
     own = spatial_ndim + 1
     batch = images.shape[:-own]
     dtype = images.dtype.to_real() if images.is_complex() else images.dtype
-    if isinstance(value, float | int):
+    if isinstance(value, (float, int)):
         return torch.full(batch, value, dtype=dtype, device=images.device)
     values = torch.as_tensor(value, dtype=dtype, device=images.device)
     shape = tuple(values.shape)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .arrays import accepts_arrays
 from .checks import check_images, check_positive, per_problem
 from .kernels.correlation import Correlation
 from .operators.base import as_batch
@@ -12,6 +13,7 @@ from .operators.base import as_batch
 _WINDOW = 7
 
 
+@accepts_arrays
 def add_noise(
     clean: Tensor,
     relative_noise: float | Sequence[float] | Tensor,
@@ -44,12 +46,14 @@ def add_noise(
     return clean + scale * noise, delta.to(clean.real.dtype)
 
 
+@accepts_arrays
 def relative_error(image: Tensor, truth: Tensor) -> Tensor:
     """‖image − truth‖ / ‖truth‖."""
     image, truth = _pair(image, truth)
     return (_norm(image - truth) / _norm(truth)).to(image.dtype)
 
 
+@accepts_arrays
 def psnr(image: Tensor, truth: Tensor, data_range: float | Tensor = 1.0) -> Tensor:
     """The peak signal-to-noise ratio in dB."""
     image, truth = _pair(image, truth)
@@ -58,6 +62,7 @@ def psnr(image: Tensor, truth: Tensor, data_range: float | Tensor = 1.0) -> Tens
     return (20 * torch.log10(peak / _norm(image - truth))).to(image.dtype)
 
 
+@accepts_arrays
 def ssim(image: Tensor, truth: Tensor, data_range: float | Tensor = 1.0) -> Tensor:
     """The structural similarity with scikit-image's defaults, averaged over the channels."""
     image, truth = _pair(image, truth)

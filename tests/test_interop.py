@@ -123,11 +123,11 @@ def test_a_nonlinear_deepinv_physics(truth, method):
     assert_improves(image, data.atanh(), truth)
 
 
-def test_a_deepinv_physics_with_flat_data_is_solved_or_refused_with_a_remedy(truth):
+def test_a_deepinv_physics_with_flat_data_is_solved_as_it_is_or_reshaped(truth):
     physics = deepinv.physics.CompressedSensing(40, (1, 8, 8))
     data = physics.A(truth[..., :8, :8])
-    with pytest.raises(ValueError, match=r"\(2, 40\).*\(N, C, H, W\)"):
-        ddir.reconstruct(physics, data, noise_std=0.01)
+    image = ddir.reconstruct(physics, data, noise_std=0.001).image
+    assert_improves(image, physics.A_adjoint(data), truth[..., :8, :8], decibels=6)
     options = {"noise_std": 0.001, "initial": physics.A_adjoint(data)}
     result = ddir.reconstruct(lambda u: physics.A(u)[:, None, None], data[:, None, None], **options)
     assert_improves(result.image, options["initial"], truth[..., :8, :8], decibels=6)

@@ -13,11 +13,13 @@ from .zoo import Model
 Score = Callable[[Tensor], Tensor]  # of images, one for each
 
 
-def tuned_tv(model: Model, data: Tensor, start: Tensor, noise: Tensor, score: Score) -> Tensor:
+def tuned_tv(
+    model: Model, data: Tensor, start: Tensor, noise: Tensor, score: Score, steps: int = 200
+) -> Tensor:
     """argmin ½‖G(u) − v‖² + w·TV(u) by FISTA with restarts, from a strong weight downwards."""
     tv, length = ddir.TotalVariation(iterations=10), 1 / _curvature(model, start)
 
-    def solve(weight: Tensor, image: Tensor, steps: int = 150) -> Tensor:
+    def solve(weight: Tensor, image: Tensor) -> Tensor:
         ahead, age = image, torch.zeros(len(image), 1, 1, 1)
         for _ in range(steps):
             new = tv.prox(ahead - length * _gradient(model, data, ahead), length * weight)
@@ -82,7 +84,10 @@ def _gradient(model: Model, data: Tensor, images: Tensor) -> Tensor:
 def _curvature(model: Model, start: Tensor) -> float:
     """The largest eigenvalue of JᵀJ at the start, by the power method, with a margin."""
     start = start[:1] * torch.tensor([0.1, 1, 1.5]).view(3, 1, 1, 1)  # dark, grey and bright
-    direction, data = torch.randn(start.shape, generator=torch.Generator().manual_seed(0)), model(start)
+    direction, data = (
+        torch.randn(start.shape, generator=torch.Generator().manual_seed(0)),
+        model(start),
+    )
     for _ in range(30):
         direction = _gradient(model, data, start + 0.1 * direction / direction.norm()) / 0.1
     return 1.2 * float(direction.norm())

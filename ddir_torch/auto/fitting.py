@@ -90,7 +90,7 @@ def _part_of(
     if not batch.needs_lockstep:  # or else the problems may have parameters of their own
         rows = rows[:: max(len(rows) * measurement.data[0].numel() // _ENOUGH_SAMPLES, 1)]
     part, first = replace(batch, index=rows), first[rows]
-    prior = default_prior(first.device, first.dtype, is_for_blur=False)
+    prior = default_prior(first.device, first.dtype, "any")
     problem = Problem(model, DataFidelity(), prior, measurement.with_noise(first.new_ones(())))
     problem = problem.select(first, part)
     start = best_start(problem, first, None if initial is None else first)

@@ -33,6 +33,7 @@ class Given(NamedTuple):
     denoiser: Denoiser | Prior | None = None
     initial: Tensor | None = None
     bounds: Bounds | None = None
+    iterations: int | None = None
 
 
 @dataclass(frozen=True)
@@ -54,31 +55,36 @@ def plan(
     The default method takes Richardson–Lucy's form for specimens, reads the noise as it goes where
     the data did not show it, and denoises channels as colours only if they look so.
     """
-    problem, guess, prior_name = _calibrated(operator, measurement, guess, batch, given)
-    method, measurement = given.method, problem.measurement
-    no = torch.zeros_like(batch.index, dtype=torch.bool)
+    method, is_default = given.method, isinstance(given.method, PreconditionedDDIR)
+    problem, prior_name = _posed(operator, measurement, guess, batch, given)
+    start = _start(problem, guess, batch, given)
+    problem = _calibrated(problem, guess if operator.guesses_well else start, batch, method)
+    if problem.measurement.data is not measurement.data:  # it was mended
+        if given.initial is None or operator.guesses_well:
+            guess = initial_guess(
+                operator, problem.measurement.data.unflatten(0, batch.batch or (1,))
+            )
+        start = _start(problem, guess, batch, given)
+
+    measurement, no = problem.measurement, torch.zeros_like(batch.index, dtype=torch.bool)
     is_unknown = no if measurement.is_level_bound is None else measurement.is_level_bound
     is_specimen = is_apart = no
-    if isinstance(method, PreconditionedDDIR):
-        ready, is_free = problem.select(guess, batch), given.denoiser is None
-        start, is_blur = (
-            best_start(ready, guess, given.initial),
-            ready.operator.is_blur_of(measurement.data),
-        )
-        if is_free and is_blur and measurement.photons and measurement.nuisance is None:
+    if is_default and given.denoiser is None:
+        ready = problem.select(guess, batch)
+        is_blur = ready.operator.is_blur_of(measurement.data)
+        if is_blur and measurement.photons and measurement.nuisance is None:
             is_specimen = measurement.has_photons & is_light_only(ready.operator)
-        if is_free and start.ndim == 4 and start.shape[1] == 3:
+        if start.ndim == 4 and start.shape[1] == 3:
             is_apart = ~has_colours(ready, start)
-    else:
-        start = guess if given.initial is None else given.initial
-        if is_unknown.any():
-            problem, is_unknown = _with_solved_noise(problem, start, batch, is_unknown), no
+    elif not is_default and is_unknown.any():
+        problem, is_unknown = _with_solved_noise(problem, start, batch, is_unknown), no
 
     def plan_for(rows: Tensor, kind: _Kind) -> Plan:
         choice = Choice(type(method).__name__, prior_name, kind.noise_model, _advice(operator))
         if isinstance(method, PreconditionedDDIR) and kind.is_specimen:
             choice = choice._replace(method="GuidedLucy", prior=f"specimen-{start.ndim - 2}d")
-            return Plan(rows, problem, start, GuidedLucy(method.sharpness), choice)
+            stages = max(GuidedLucy.stages, given.iterations or 0)
+            return Plan(rows, problem, start, GuidedLucy(method.sharpness, stages), choice)
         its_problem = problem
         if kind.is_apart:
             assert isinstance(problem.prior, ShippedPrior)
@@ -121,33 +127,45 @@ class _Kind(NamedTuple):
         return "Gaussian, growing with the signal" if self.has_gain else "Gaussian"
 
 
-def _calibrated(
+def _posed(
     operator: Operator, measurement: Measurement, guess: Tensor, batch: Selection, given: Given
-) -> tuple[Problem, Tensor, str]:
-    """The problem, the operator's guess once the data is mended, and the prior's name."""
-    method, bound, denoiser = given.method, operator.bind(guess, batch), given.denoiser
-    denoiser = method.default_denoiser(bound, measurement.data) if denoiser is None else denoiser
+) -> tuple[Problem, str]:
+    """The problem before its data is read, and the prior's name."""
+    method, denoiser = given.method, given.denoiser
+    if denoiser is None:
+        denoiser = method.default_denoiser(operator.bind(guess, batch), measurement.data)
     prior = as_prior(denoiser, guess)
     prior = prior.for_volumes(operator.voxel_size) if operator.spatial_ndim == 3 else prior
     fidelity = method.default_fidelity() if given.fidelity is None else given.fidelity
+    name = str(prior) if isinstance(denoiser, ShippedPrior) else _name(denoiser)
+    return Problem(operator, fidelity, prior, measurement, given.bounds), name
+
+
+def _start(problem: Problem, guess: Tensor, batch: Selection, given: Given) -> Tensor:
+    if not isinstance(given.method, PreconditionedDDIR):
+        return guess if given.initial is None else given.initial
+    if problem.operator.guesses_well and given.initial is None:
+        return guess
+    return best_start(problem.select(guess, batch), guess, given.initial)
+
+
+def _calibrated(problem: Problem, images: Tensor, batch: Selection, method: Method) -> Problem:
+    bound = problem.operator.bind(images, batch)
     try:
-        fidelity, calibrated = fidelity.calibrate(bound, measurement, guess)
+        fidelity, calibrated = problem.fidelity.calibrate(bound, problem.measurement, images)
     except RuntimeError as error:
         if "size" in str(error):
             error.add_note(
-                f"The batch has {len(guess)} problems. A result's fidelity holds an estimate for "
+                f"The batch has {len(images)} problems. A result's fidelity holds an estimate for "
                 "each of its own, so it fits a batch of that size, or any if it had one problem."
             )
         raise
-    if calibrated.noise_std is None and (method.needs_delta or prior.needs_sigma):
-        white, calibrated = GaussianNoise().calibrate(bound, calibrated, guess)
+    if calibrated.noise_std is None and (method.needs_delta or problem.prior.needs_sigma):
+        white, calibrated = GaussianNoise().calibrate(bound, calibrated, images)
         fidelity = white if type(fidelity) is DataFidelity else fidelity
     elif calibrated.noise_std is None:
-        calibrated = calibrated.with_noise(guess.new_zeros(()))
-    if calibrated.data is not measurement.data and (given.initial is None or operator.guesses_well):
-        guess = initial_guess(operator, calibrated.data.unflatten(0, batch.batch or (1,)))
-    name = str(prior) if isinstance(denoiser, ShippedPrior) else _name(denoiser)
-    return Problem(operator, fidelity, prior, calibrated, given.bounds), guess, name
+        calibrated = calibrated.with_noise(images.new_zeros(()))
+    return replace(problem, fidelity=fidelity, measurement=calibrated)
 
 
 @torch.no_grad()

@@ -7,9 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..arrays import accepts_arrays
 from ..checks import check_count, check_images
 from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
+from ..estimation.residual import STRUCTURED, is_structured
 from ..fidelity.base import DataFidelity, Estimate, Sum
 from ..kernels.precision import full_precision
 from ..kernels.vectors import root
@@ -23,10 +25,12 @@ from ..solver.preconditioned import PreconditionedDDIR
 from ..solver.problem import Bounds
 from ..solver.result import Choice, Result, Status
 from . import arguments
+from .fitting import fitted
 from .plan import Given, plan, run
 from .shapes import as_complex, in_solver_shapes
 
 
+@accepts_arrays
 def reconstruct(
     operator: Map,
     data: Tensor,
@@ -47,6 +51,7 @@ def reconstruct(
     progress: bool = False,
     differentiable: bool = False,
     ndim: int | None = None,
+    fit: bool | Sequence[str] = False,
 ) -> Result:
     """Recover images u from data = G(u) + noise. Each problem stops by itself.
 
@@ -75,6 +80,8 @@ def reconstruct(
         progress: show a progress bar on standard error.
         differentiable: let gradients flow to the data, the operator and the denoiser.
         ndim: 3 says that a plain function takes volumes (N, C, D, H, W).
+        fit: first fit the module's `nn.Parameter`s that require gradients, or those named, with one
+            set for the batch. They come back in `Result.parameters`; the module stays as it is.
     """
     arguments.checked_order(operator, data)
     method = PreconditionedDDIR() if method is None else method
@@ -83,6 +90,7 @@ def reconstruct(
     if not isinstance(fidelity, DataFidelity | None):
         raise TypeError(f"fidelity must be an instance such as GaussianNoise(), not {fidelity!r}")
     limit, bounds = _limit(method, max_iterations, iterations), arguments.checked_bounds(bounds)
+    operator, parameters, errors = fitted(operator, data, fit, weights, initial, ndim)
 
     with ExitStack() as stack:
         tracks_gradients = differentiable and torch.is_grad_enabled()
@@ -111,7 +119,7 @@ def reconstruct(
                 first,
                 arguments.initial_guess(model, measurement.data.view(data.shape)),
             )
-        given = Given(method, fidelity, denoiser, initial, bounds)
+        given = Given(method, fidelity, denoiser, initial, bounds, iterations)
         given = given if initial is None or model.guesses_well else given._replace(initial=first)
         plans = plan(model, measurement, first, everything, given)
         problem, start = plans[0].problem, plans[0].start
@@ -148,6 +156,9 @@ def reconstruct(
             final = Estimate(problem.select(start, everything).operator, outcome.image)
             solved = replace(calibrated, noise_std=outcome.noise_std, delta=outcome.delta)
             reviewed = problem.fidelity.review(solved, final)
+            if isinstance(method, PreconditionedDDIR) and not model.guesses_well and limit:
+                doubts = reviewed.doubts | {STRUCTURED: is_structured(solved, final)}
+                reviewed = replace(reviewed, doubts=doubts)
         chosen: dict[Choice, Tensor] = {}
         for one in plans:
             others = chosen.get(one.choice, torch.zeros_like(outcome.is_noise_bound).view(batch))
@@ -167,6 +178,8 @@ def reconstruct(
             doubts={cause: at.reshape(batch) for cause, at in reviewed.doubts.items() if at.any()},
             psf=None if calibrated.psf is None else unflatten(calibrated.psf),
             plan=chosen,
+            parameters=parameters,
+            parameter_errors=errors,
             estimates={n: x.reshape(*batch, *x.shape[1:]) for n, x in reviewed.estimates.items()},
             is_noise_bound=outcome.is_noise_bound.view(batch),
         )
@@ -175,6 +188,7 @@ def reconstruct(
         return result
 
 
+@accepts_arrays
 @torch.no_grad()
 def estimate_noise(
     operator: Map, data: Tensor, *, initial: Tensor | None = None, ndim: int | None = None

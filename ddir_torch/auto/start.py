@@ -35,7 +35,7 @@ def _best_constant(problem: Problem, like: Tensor) -> Tensor:
         with torch.no_grad():
             return measurement.misfit(operator(each(level, like) * ones)).nan_to_num(torch.inf)
 
-    unit = torch.ones_like(problem.delta)
+    unit = like.new_ones(len(like))
     misfits = torch.stack([misfit(x * unit) for x in _LEVELS])
     # Where the model saturates, it has no slope to follow.
     is_level = torch.isclose(misfits[1:], misfits[:-1], rtol=1e-5, atol=0)
@@ -55,9 +55,12 @@ def _best_constant(problem: Problem, like: Tensor) -> Tensor:
 def has_colours(problem: Problem, start: Tensor) -> Tensor:
     """Whether each image's three channels share their edges, as a picture's colours do."""
     if not problem.operator.guesses_well:
-        flat = start.mean((2, 3), keepdim=True).expand_as(start).contiguous()
-        flat = rescaled(problem, flat)[0]
-        start = problem.operator.vjp(flat, problem.residual(flat)[0])
+        flat = rescaled(problem, start.mean((2, 3), keepdim=True).expand_as(start).contiguous())[0]
+        push, pull = problem.operator.linearize(flat)
+        start, even = pull(problem.residual(flat)[0]), pull(push(torch.ones_like(flat)))
+        # Without what each channel's own level explains, which would show the model's gaps.
+        shared, own = ((even * x).sum((2, 3), keepdim=True) for x in (start, even))
+        start = start - even * ratio(shared, own)
     coarse = functional.avg_pool2d(start, 4, ceil_mode=True)
     edges = torch.cat([coarse.diff(dim=axis).flatten(2) for axis in (2, 3)], 2)
     products = edges @ edges.mT

@@ -17,8 +17,14 @@ from .volume import VolumePrior
 # In σ². Picked on scikit-image's coffee, chelsea, rocket and stained tissue, and on random shapes.
 _FAINT_GUIDE, _NOISE = 0.01, 1.0
 
+_OPPONENT = [[1, 1, 1], [1, 0, -1], [1, -2, 1]]
+
 Use = Literal["blur", "scan", "any"]
-_WEIGHTS = {"blur": ("tnrd-admm", BLUR), "scan": ("tnrd-mixed", DIFFUSION), "any": ("tnrd", GENERAL)}
+_WEIGHTS = {
+    "blur": ("tnrd-admm", BLUR),
+    "scan": ("tnrd-mixed", DIFFUSION),
+    "any": ("tnrd", GENERAL),
+}
 
 
 class ShippedPrior(Prior):
@@ -42,6 +48,11 @@ class ShippedPrior(Prior):
         assert sigma is not None
         if images.shape[1] != 3 or not self.takes_colours:
             return self._tnrd(images, each(sigma, images)), warm_start
+        if self.use == "any":  # gaps leave fine false colour, which half the size would not show
+            axes = images.new_tensor(_OPPONENT)
+            axes = axes / axes.norm(dim=1, keepdim=True)
+            planes = self._tnrd(torch.einsum("dc,nchw->ndhw", axes, images), each(sigma))
+            return torch.einsum("dc,ndhw->nchw", axes, planes), warm_start
         bright, small = split_colours(images)
         denoised = self._tnrd(bright, each(sigma)), self._tnrd(small, each(sigma) / 2)
         return join_colours(images, small, *denoised, sigma, _FAINT_GUIDE, _NOISE), warm_start

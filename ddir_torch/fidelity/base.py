@@ -20,7 +20,7 @@ _SHORT_SEARCH = 4, 0.0
 class Estimate:
     """The current images. What they predict is worked out on first use, and only once.
 
-    With a preconditioner `near`, a search from them has a fixed length, so it is smooth in the data.
+    Given a preconditioner, a search from them has a fixed length, so it is smooth in the data.
     """
 
     operator: Operator

@@ -46,4 +46,4 @@ def shortfall(
 def lucy_shortfall(measured: Tensor, expected: Tensor, least: Tensor) -> Tensor:
     """`shortfall` for pure counts. `least` keeps a dark prediction from dividing by zero."""
     one = torch.ones_like(least)
-    return shortfall(measured, expected, expected, one, least, one)
+    return shortfall(measured, expected, expected.maximum(least), one, 0 * one, one)

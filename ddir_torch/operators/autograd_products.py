@@ -28,8 +28,8 @@ def vjp(function: Map, image: Tensor, residual: Tensor) -> Tensor:
     return torch.func.vjp(function, image)[1](residual)[0]
 
 
-def linearize(function: Map, image: Tensor) -> tuple[Map, Map]:
-    """J and Jᵀ from one recorded graph. Jᵀ is linear, and its own gradient is J."""
+def linearize(function: Map, image: Tensor, jvp: Map) -> tuple[Map, Map]:
+    """J and Jᵀ from one recorded graph. Jᵀ is linear, and its own gradient is J, or else `jvp`."""
     keep_graph = torch.is_grad_enabled()
     # A checkpoint around this would run its whole step again for each product.
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x):
@@ -41,5 +41,10 @@ def linearize(function: Map, image: Tensor) -> tuple[Map, Map]:
     def product(of: Tensor, at: Tensor, vector: Tensor) -> Tensor:
         return torch.autograd.grad(of, at, vector, retain_graph=True, create_graph=keep_graph)[0]
 
-    product(pulled, stand_in, image)  # fails now if it ever will
-    return partial(product, pulled, stand_in), partial(product, out, point)
+    def push(direction: Tensor) -> Tensor:
+        try:
+            return product(pulled, stand_in, direction)
+        except RuntimeError:  # not every torch function has a second derivative
+            return jvp(direction)
+
+    return push, partial(product, out, point)

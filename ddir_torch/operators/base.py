@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..arrays import accepts_arrays
 from ..kernels.correlation import Correlation
 from ..kernels.elementwise import Samples, Scalars, elementwise
 from ..kernels.precision import call_in_own_precision
@@ -42,6 +43,12 @@ class Operator(nn.Module):
     voxel_size: tuple[float, float, float] | None = None
     is_linear = False
     guesses_well = False
+
+    def __call__(self, images: Any, *rest: Any, **named: Any) -> Any:
+        call = super().__call__
+        return (call if isinstance(images, Tensor) else accepts_arrays(call))(
+            images, *rest, **named
+        )
 
     def vjp(self, image: Tensor, residual: Tensor) -> Tensor:
         """G'(image)* residual, by autograd."""
@@ -117,8 +124,8 @@ class Operator(nn.Module):
     def linearize(self, images: Tensor) -> tuple[Map, Map]:
         """`jvp` and `vjp` at `images`, for many calls."""
         if type(self).jvp is Operator.jvp and type(self).vjp is Operator.vjp:
-            with suppress(RuntimeError):  # not every torch function has a second derivative
-                return autograd_products.linearize(self, images)
+            with suppress(RuntimeError):  # the model may hold tensors that autograd refuses
+                return autograd_products.linearize(self, images, partial(self.jvp, images))
         return partial(self.jvp, images), partial(self.vjp, images)
 
     def symmetric_filter(self) -> Correlation | None:

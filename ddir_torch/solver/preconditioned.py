@@ -25,6 +25,7 @@ from ..kernels.vectors import (
     root,
     rounding,
     squared_distance,
+    squared_norm,
 )
 from ..operators.circulant import Circulant, nearest_circulant
 from ..operators.preconditioner import Preconditioner
@@ -43,7 +44,7 @@ _LEAST_PROGRESS = 0.98  # a settled misfit that falls by less has stalled
 _TAU = 1.3
 _DAMPING_RANGE = (1e-6, 1e3)  # over the operator's mean gain; what float32 can resolve
 # Without a good guess, σ falls from the full contrast: slowly, until gaps in the data are filled.
-_FULL, _SLOW_RATE, _SLOW_STEPS, _LATE_RATE = 1.0, 0.85, 18, 0.75
+_FULL, _SLOW_RATE, _SLOW_STEPS, _LATE_RATE = 1.0, 0.85, 18, 0.72
 # Over the mean gain. A short search needs the more damping, the less the model is a filter.
 _FIRST_DAMPING, _LEAST_DAMPING = 0.1, (0.001, 0.2)
 _STEPS_BETWEEN_GAINS = 12
@@ -106,7 +107,8 @@ class PreconditionedDDIR(Method):
             alpha = _damping(schedule.weight, noise, schedule.first * self._contrast(guess), gain)
             circulant = Circulant(guess.new_empty(len(guess), 0), torch.zeros_like(gain))
         else:
-            push, pull = problem.operator.linearize(guess)
+            level = root(squared_norm(guess) / _pixels(guess)).copysign(guess.flatten(1).mean(1))
+            push, pull = problem.operator.linearize(each(level, guess) * torch.ones_like(guess))
             circulant = nearest_circulant(lambda x: pull(problem.measurement.weigh(push(x))), guess)
             alpha = _FIRST_DAMPING * gain
         u, residual, misfit, search = _data_step(problem, guess, guess, alpha, gain, circulant)
@@ -127,7 +129,7 @@ class PreconditionedDDIR(Method):
         z = problem.project(z)
         removed, removed_squared = difference(noisy, z)
         if not is_near:  # the start said little of the image
-            scale = self._scale(z)
+            scale = self._scale(z, _SLOW_RATE * scale.contrast)
             sigma = sigma * scale.contrast / memory.scale.contrast
             if k % _STEPS_BETWEEN_GAINS == 4 and not problem.operator.is_linear:
                 gain = _mean_gain(problem, z)
@@ -168,9 +170,10 @@ class PreconditionedDDIR(Method):
             schedule = schedule._replace(first=_FULL, clean_rate=rate, noisy_rate=rate)
         return schedule._replace(weight=schedule.weight * _SHARPNESS_BASE**-self.sharpness)
 
-    def _scale(self, images: Tensor) -> Scale:
-        darkest, brightest = images.flatten(1).aminmax(dim=1)
-        contrast = self._contrast(images)
+    def _scale(self, images: Tensor, least: Tensor | None = None) -> Scale:
+        """`least` keeps the contrast up where a strong denoiser has flattened the image."""
+        darkest, brightest = images.flatten(1).amin(1), images.flatten(1).amax(1)
+        contrast = self._contrast(images).clamp(min=least if least is not None else 0)
         return Scale(contrast, darkest, torch.maximum(brightest - darkest, contrast))
 
     def _contrast(self, images: Tensor) -> Tensor:
@@ -210,7 +213,7 @@ def _next_strengths(
     overload = root(removed_squared / pixels) / sigma / easy_removal
     alpha = _damping(weight, noise, lower, gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
     if variation is not None:
-        alpha = alpha.clamp(min=(2 * variation).clamp(*_LEAST_DAMPING) * gain)
+        alpha = alpha.clamp(min=(5 * variation**2).clamp(*_LEAST_DAMPING) * gain)
     steps = steps_at_last_sigma + (lower <= _NEARLY_LAST * least)
     return lower, alpha, dual_share * (lower / sigma) ** 2, steps
 

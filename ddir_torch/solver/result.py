@@ -83,6 +83,9 @@ class Result:
             problem whose noise model has no such term.
         is_noise_bound: where the data does not determine the noise, so that `noise_std` and
             `delta` are only upper bounds.
+        support: in the image's shape, where the data shows structure; None unless it was verified.
+        parameters: by name, the values that `fit` used.
+        parameter_errors: their standard errors; infinite where the data determines none.
     """
 
     image: Tensor
@@ -99,6 +102,14 @@ class Result:
     plan: dict[Choice, Tensor] = field(default_factory=dict)
     estimates: dict[str, Tensor] = field(default_factory=dict)
     is_noise_bound: Tensor | None = None
+    support: Tensor | None = None
+    parameters: dict[str, Tensor] = field(default_factory=dict)
+    parameter_errors: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The fitted parameters with a value that the data does not determine, and so stayed."""
+        return [name for name, errors in self.parameter_errors.items() if errors.isinf().any()]
 
     @property
     def method(self) -> Any:
@@ -165,6 +176,9 @@ class Result:
             if len(used := values[values.any(-1)]):
                 error = f" ± {used[:, 1].max():.2g}" if used[:, 1].any() else ""
                 lines.append(f"  {name}: {_range(used[:, 0])}{error}")
+        for name, values in self.parameters.items():
+            pairs = zip(values.flatten(), self.parameter_errors[name].flatten(), strict=True)
+            lines.append(f"  {name}: {', '.join(_fitted(*pair) for pair in pairs)}")
         if self.fidelity and self.fidelity.summary:
             lines.append(f"  fidelity: {self.fidelity.summary}")
         return "\n".join(lines)
@@ -174,6 +188,12 @@ def _estimate(name: str, values: list[float], errors: list[float]) -> dict[str, 
     value, error = (x[0] if len(x) == 1 else x for x in (values, errors))
     is_scaled = name != "correlation"
     return {"value": value, "error": error if any(errors) else None, "in_data_units": is_scaled}
+
+
+def _fitted(value: Tensor, error: Tensor) -> str:
+    if error.isinf():
+        return f"{value:.4g} as given (not determined by the data)"
+    return f"{value:.4g} ± {error:.2g}"
 
 
 def _range(values: Tensor) -> str:

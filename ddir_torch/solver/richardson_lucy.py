@@ -6,6 +6,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from ..arrays import accepts_arrays
 from ..checks import check_count, check_images
 from ..fidelity.photons import lucy_shortfall
 from ..kernels.precision import full_precision
@@ -17,6 +18,7 @@ _UNSEEN = 1e-5  # of the light that reaches the data; below it, an FFT's roundin
 _DARKEST = 1e-7  # of a sample: the least prediction that it is divided by
 
 
+@accepts_arrays
 def richardson_lucy(operator: LinearOperator, data: Tensor, iterations: int) -> Tensor:
     """Richardson–Lucy from a flat start: u ← u · Gᵀ(data / Gu) / Gᵀ1.
 
@@ -53,6 +55,7 @@ def iterates(operator: LinearOperator, data: Tensor) -> Iterator[Tensor]:
     if (seen < -unseen).any():
         raise ValueError("richardson_lucy needs an operator with no negative entry")
     scale, image = torch.where(seen > unseen, 1 / seen, 0), (seen > unseen).to(seen.dtype)
+    image = image * each(counts.flatten(1).amax(1) > 0, image)
     least = (_DARKEST * counts).clamp(min=torch.finfo(counts.dtype).tiny)
     while True:
         image = image * (1 + scale * adjoint(lucy_shortfall(counts, forward(image), least))).clamp(

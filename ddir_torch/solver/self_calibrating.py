@@ -9,19 +9,25 @@ from torch import Tensor
 from ..denoisers.prior import contrast
 from ..fidelity.measurement import Measurement
 from ..kernels.vectors import as_real, dot, each, random_signs, ratio, rounding, squared_norm
+from ..operators.least_squares import LeastSquares, conjugate_gradients
 from .method import Method, State
 from .problem import Problem
 
 _NUDGE = 3e-4  # of the data's contrast
-_DETERMINED = 0.3  # of the samples; a residual with less freedom is mostly the prior's own error
+_SEARCH_STEPS = 8
+# Shares of the samples. Where the model can fit nearly any data, the residual is the prior's own
+# error too. With hardly any freedom, it says nothing at all.
+_DETERMINED, _TELLING = 0.3, 0.05
 
 
 class Memory(NamedTuple):
     own: tuple[Tensor, ...]  # the method's
     twin: State
-    nudge: Tensor  # what the twin's data has more
     noise_std: Tensor
     free_share: Tensor  # the residual's degrees of freedom, over the samples
+    nudge: Tensor  # what the twin's data has more
+    redundancy: Tensor  # the share of the samples that no image can fit
+    most_noise: Tensor
 
 
 @dataclass(frozen=True)
@@ -46,31 +52,55 @@ class SelfCalibrating(Method):
         state = self.method.init(_with(problem, unknown), image)
         with torch.no_grad():
             twin = self.method.init(_with(problem, unknown, nudge), image)
-        return state._replace(memory=Memory(state.memory, twin, nudge, unknown, unknown))
+        limits = _unfitted(problem, state.image.detach(), nudge)
+        return state._replace(memory=Memory(state.memory, twin, unknown, unknown, nudge, *limits))
 
     def step(self, problem: Problem, state: State, k: int) -> State:
-        own, twin, nudge, noise_std, _ = state.memory
-        ours, theirs = _with(problem, noise_std), _with(problem, noise_std, nudge)
-        state = self.method.step(ours, state._replace(memory=own), k)
+        memory, before = state.memory, state._replace(memory=state.memory.own)
+        nudge = memory.nudge
+        ours, theirs = _with(problem, memory.noise_std), _with(problem, memory.noise_std, nudge)
+        state = self.method.step(ours, before, k)
+        memory = memory._replace(own=state.memory)
         with torch.no_grad():
-            twin = self.method.step(theirs, twin, k)
-            change = _residual(ours, state) - _residual(theirs, twin)
-            samples = _samples(nudge)
+            twin = self.method.step(theirs, memory.twin, k)
+            change, samples = _residual(ours, state) - _residual(theirs, twin), _samples(nudge)
             free_share = ratio(dot(nudge, change), dot(nudge, problem.measurement.weigh(nudge)), 1)
             free_share = free_share.clamp(max=1).maximum(1 / samples)
             noise_std = (state.misfit / (free_share * samples)).sqrt()
             least = rounding(nudge) * (squared_norm(problem.measurement.data) / samples).sqrt()
-            noise_std = noise_std.minimum(problem.noise_std).maximum(least)
-        return state._replace(memory=Memory(state.memory, twin, nudge, noise_std, free_share))
+            noise_std = noise_std.minimum(memory.most_noise).maximum(least)
+        memory = memory._replace(twin=twin, noise_std=noise_std, free_share=free_share)
+        return state._replace(memory=memory)
 
     def status(self, problem: Problem, state: State) -> Tensor:
         return self.method.status(problem, state._replace(memory=state.memory.own))
 
     def _measurement(self, problem: Problem, state: State) -> Measurement:
         memory = state.memory
-        std = memory.noise_std.where(memory.free_share > 0, problem.noise_std)
+        std = memory.noise_std.where(memory.free_share > _TELLING, memory.most_noise)
         found = {"noise_std": std, "delta": std * _samples(memory.nudge).sqrt()}
-        return replace(problem.measurement, **found, is_level_bound=memory.free_share < _DETERMINED)
+        is_bound = memory.free_share.minimum(memory.redundancy) < _DETERMINED
+        return replace(problem.measurement, **found, is_level_bound=is_bound)
+
+
+@torch.no_grad()
+def _unfitted(problem: Problem, images: Tensor, nudge: Tensor) -> tuple[Tensor, Tensor]:
+    """The share of random data that a short search cannot fit, and the noise that this allows."""
+    measurement, products = problem.measurement, problem.operator.linearize(images)
+    none, zeros = images.new_zeros(len(images)), torch.zeros_like(images)
+    task = LeastSquares(
+        nudge, zeros, none, zeros, none, measurement.weigh, limits=(_SEARCH_STEPS, 0)
+    )
+    of_chance, of_data = (
+        conjugate_gradients(task, residual, *products).misfit
+        for residual in (nudge, problem.operator(images) - measurement.data)
+    )
+    assert of_chance is not None
+    assert of_data is not None
+    share = ratio(of_chance, dot(nudge, measurement.weigh(nudge)), 1.0)
+    freedom = share * _samples(nudge)
+    std = (of_data / freedom).sqrt() * (1 + 2 / freedom.sqrt())
+    return share, std.where(share > _TELLING, torch.inf).minimum(problem.noise_std)
 
 
 def _with(problem: Problem, noise_std: Tensor, nudge: Tensor | None = None) -> Problem:

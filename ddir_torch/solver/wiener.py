@@ -5,6 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..arrays import accepts_arrays
 from ..checks import check_images, check_positive
 from ..kernels.precision import full_precision
 from ..kernels.vectors import squared_norm
@@ -16,6 +17,7 @@ from ..operators.selection import Selection, as_batch
 _MOST_STEPS = 5000
 
 
+@accepts_arrays
 def wiener(operator: Blur, data: Tensor, *, balance: float = 1e-3) -> Tensor:
     """Wiener deconvolution with a constant noise-to-signal ratio: (GᵀG + balance)⁻¹ Gᵀ data.
 

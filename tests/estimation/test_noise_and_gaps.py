@@ -18,7 +18,7 @@ CAMERA = samples.camera()[60:220, 150:310].astype(float)
 
 
 def restored(operator, data, **options):
-    return ddir.reconstruct(operator, torch.as_tensor(data).float(), **options)
+    return ddir.reconstruct(operator, torch.tensor(np.asarray(data)).float(), **options)
 
 
 def photograph(noise=2.0):
@@ -36,7 +36,6 @@ def test_sharp_text_keeps_its_edges(sigma):
     page = np.asarray(page, float)
     image = restored(ddir.Blur(ddir.gaussian_psf(sigma), "open"), page).image.numpy().clip(0, 255)
     after, before = (np.hypot(*np.gradient(x)).mean() for x in (image, page))
-    print("FIG", after / before)
     assert after > 0.95 * before
 
 
@@ -48,7 +47,6 @@ def test_a_disc_seen_through_a_scintillator_stays_plain(seed):
     result = restored(ddir.Radon(128, angles, detectors=128), data)
     is_inside = np.hypot(*np.mgrid[-64:64, -64:64]) < 45
     specks = ndimage.label(is_inside & (abs(result.image.numpy() / 0.01 - 1) > 0.1))[1]
-    print("FIG", specks, result)
     assert specks <= 1
     assert not result.faults
     assert result.estimates["correlation"][0, 0] > 0.2
@@ -62,7 +60,6 @@ def test_zeros_after_a_subtraction_mean_zero_or_less(kind, peak):
     whole, after = (
         psnr(restored(BLUR, x).image.numpy().clip(0), truth) for x in (counts - median, cut)
     )
-    print("FIG", whole, after, best_lucy(BLUR, cut, truth).psnr)
     assert after > max(whole - 0.5, best_lucy(BLUR, cut, truth).psnr)
 
 
@@ -72,7 +69,6 @@ def assert_fill_is_left_out(operator, data, truth, is_filled, fill, offset=OFFSE
     )
     is_far = ~ndimage.binary_dilation(is_filled, iterations=4)
     before, score = (psnr(x[is_far] - offset, truth[is_far]) for x in (whole, after))
-    print("FIG", before, score)
     assert score > before - 0.5
     assert (after[is_filled] == fill).all()
 
@@ -105,12 +101,6 @@ def test_a_huge_offset_comes_out_as_it_went_in():
     data = torch.tensor(photograph())
     plain, lifted = (ddir.reconstruct(BLUR, data + offset) for offset in (0, 1e7))
     assert lifted.noise_std == pytest.approx(2, rel=0.05)
-    print(
-        "FIG",
-        (lifted.image - 1e7 - plain.image).std(),
-        psnr(plain.image.numpy(), CAMERA),
-        psnr(lifted.image.numpy() - 1e7, CAMERA),
-    )
     assert (lifted.image - 1e7 - plain.image).std() < 0.5
 
 
@@ -119,7 +109,6 @@ def test_an_ordinary_photograph_has_next_to_no_bad_pixels(name):
     picture = np.atleast_3d(getattr(samples, name)()).transpose(2, 0, 1)
     result = restored(ddir.Blur(ddir.gaussian_psf(1.0)), picture, iterations=0)
     counts = [result.faults.get(f"{kind} pixels", torch.zeros(1)).sum() for kind in ("hot", "dead")]
-    print("FIG", counts)
     assert sum(counts) <= 5
 
 

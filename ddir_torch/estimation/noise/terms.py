@@ -13,11 +13,10 @@ from ...fidelity.measurement import Measurement
 from ...fidelity.photons import NoiseLine
 from ...kernels.vectors import each, ratio, rounding, squared_norm
 from ...operators.base import Operator
-from ...operators.scanner import scanner_in
 from .model import NoiseModel, PhotonWeighting
 from .probes import SIDE
-from .view import noise_view
 from .reading import Reading, can_be_read, line_for, read_noise
+from .view import noise_view
 
 _UNSURE = 0.25  # the variance's relative error, from which on the solve must find the level
 _ROWS_FOR_STEP, _FEWEST_STEPS = 32, 8
@@ -61,13 +60,15 @@ class GaussianNoise(DataFidelity):
     def summary(self) -> str:
         return self._known.summary if self._known else "white noise"
 
-    def _model(self, operator: Operator, measurement: Measurement, reading: Reading, shows_noise: Tensor) -> NoiseModel:
+    def _model(
+        self, operator: Operator, measurement: Measurement, reading: Reading, shows_noise: Tensor
+    ) -> NoiseModel:
         data, fit = measurement.data, reading.fit
         ceiling = _all_of(measurement)
         least = torch.maximum(_step(data) ** 2 / 12, (rounding(data) * ceiling) ** 2)
         variance = reading.variance.mean((1, 2)).maximum(least)
         error = fit.variance_error / fit.variance.maximum(each(least, fit.variance))
-        error = error.mean((1, 2)).where(ceiling > 0, 0)
+        error = error.mean((1, 2)).masked_fill(fit.loud.mean((1, 2)) <= least, 0)
         is_bound = ~(error < _UNSURE) | ~shows_noise
         std = (variance * (1 + 2 * error * is_bound)).sqrt().nan_to_num(torch.inf).minimum(ceiling)
         estimates = {"correlation": _with_error(reading.correlation[:, None, None])}
@@ -78,7 +79,9 @@ class GaussianNoise(DataFidelity):
 class SensorNoise(GaussianNoise, PhotonWeighting):
     """Gaussian noise with the terms that the data demands: the default's noise model."""
 
-    def _model(self, operator: Operator, measurement: Measurement, reading: Reading, shows_noise: Tensor) -> NoiseModel:
+    def _model(
+        self, operator: Operator, measurement: Measurement, reading: Reading, shows_noise: Tensor
+    ) -> NoiseModel:
         model, data = super()._model(operator, measurement, reading, shows_noise), measurement.data
         is_specimen = torch.zeros_like(model.is_bound)
         if operator.is_blur_of(data):  # an empty or faint channel goes with the others

@@ -40,6 +40,8 @@ def noise_view(operator: Operator, measurement: Measurement, images: Tensor) -> 
         if keeps_angles.any():
             spread = root(squared_norm(pull(random_signs(data))) / squared_norm(probe))
             picture = ratio(pull(data), each(spread, images))
-            return View(Measurement(picture.where(each(keeps_angles, images), torch.nan)), keeps_angles)
+            return View(
+                Measurement(picture.where(each(keeps_angles, images), torch.nan)), keeps_angles
+            )
     # An exact zero was not measured.
     return View(measurement.with_weights(data != 0), ~yes) if can_be_read(data) else None
