@@ -98,7 +98,7 @@ def _slices_of_powers(
 ) -> np.ndarray | None:
     """(powers, slices, size, size), binned. None where lost rays would cup the slices too."""
     factor, every = max(1, sinograms.shape[-1] // _CELLS), max(1, len(angles) // _VIEWS)
-    values = torch.from_numpy(np.array([without_spikes(s) for s in sinograms[:, ::every]])).float()
+    values = torch.from_numpy(without_spikes(sinograms[:, ::every])).float()
     powers = torch.stack([values**power for power in range(1, _DEGREE + 1)])
     powers = torch.nn.functional.avg_pool2d(powers, (1, factor))
     lengths = beam._replace(cell_size=beam.cell_size * factor)._asdict()

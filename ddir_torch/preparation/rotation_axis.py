@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
+from ..estimation.detector.neighbours import running_median
 from ..estimation.detector.stripes import FEWEST_CELLS, FEWEST_VIEWS, find_stripes
 
 _WIDEST_GAP_DEG = 6.0  # between a projection and the one taken for its opposite
@@ -44,8 +45,8 @@ def find_rotation_axis(
 
 def without_spikes(sinogram: np.ndarray) -> np.ndarray:
     """A median across cells takes out zingers and narrow stripes, and moves no edge."""
-    width = 5 if sinogram.shape[1] >= 100 else 3
-    return ndimage.median_filter(sinogram, (1, width), mode="mirror")
+    width = 5 if sinogram.shape[-1] >= 100 else 3
+    return running_median(torch.from_numpy(np.require(sinogram, np.float64, ["C", "W"])), width).numpy()
 
 
 def edges_of(sinogram: np.ndarray) -> np.ndarray:
@@ -131,7 +132,8 @@ def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
     if len(sinogram) < FEWEST_VIEWS or sinogram.shape[1] < FEWEST_CELLS:
         return sinogram
     stripes = find_stripes(torch.from_numpy(sinogram), None, torch.tensor(np.ptp(sinogram)))
-    return sinogram - stripes.offsets.numpy()
+    # An end cell's offset cannot be told from a slope, yet it would pass for the air's level.
+    return np.pad((sinogram - stripes.offsets.numpy())[:, 1:-1], ((0, 0), (1, 1)), "edge")
 
 
 def _parallel_axis(sinogram: np.ndarray, angles: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from ..io.scans import Scan
 from . import planes, sinograms
 from .planes import Estimate
 from .projections import binned, from_binned, levelled, to_binned, with_views
-from .rotation_axis import find_rotation_axis
+from .rotation_axis import find_rotation_axis, without_spikes
 from .tilt import Tilt, find_tilt, leans, sparse_views, upright
 from .turn import turns_backwards
 
@@ -55,6 +55,11 @@ class Survey:
     @property
     def mean(self) -> np.ndarray:
         return np.asarray(self.values.mean(0, np.float64))
+
+    @property
+    def span(self) -> float:
+        """The range of the values, without the detector's faults."""
+        return float(np.ptp(without_spikes(self.values)))
 
     def read(self, scan: Scan, rows: Sequence[int]) -> np.ndarray:
         found = (sinograms.of_row(row, self.holds_counts).values for row in scan.read(rows))

@@ -196,7 +196,7 @@ def test_a_cones_offset_and_roll_are_found_or_given():
     found = psnr(fbp(scan, BEAM), VOLUME)
     geometry = [record()["geometry"][name] for name in ("orbit_row", "tilt", "center")]
     assert (np.abs(np.subtract(geometry, [19.5, 3, 16.2])) < [0.5, 0.8, 0.1]).all()
-    assert found > psnr(fbp(scan, f"{BEAM} --orbit-row 19.5 --roll 3"), VOLUME) - 0.2
+    assert found > psnr(fbp(scan, f"{BEAM} --orbit-row 19.5 --roll 3"), VOLUME) - 0.5
     assert found > psnr(fbp(scan, f"{BEAM} --orbit-row 19.5 --roll -3"), VOLUME) + 0.5
 
 

@@ -39,6 +39,7 @@ class _Kind:
     part: Part
     unit: float  # of the image, in attenuation per pixel
     per_pixel: float  # that unit in the output's
+    span: float | None  # of a cone's line integrals
     is_weighted: bool
     weights: np.ndarray | None = field(compare=False)
     own_rows: slice = field(compare=False)
@@ -92,6 +93,7 @@ class TomographyTask:
         if not slices:
             raise ValueError(f"has slices 0:{count}, and --slices {asked.slices} names none")
         geometry = Geometry(scan, asked, self._max_pixels)
+        span = scan.alignment.survey.span if geometry.cone else None
         del scan.alignment.survey  # every file of a run is opened before the first is solved
         output = self._header(scan, geometry.size, len(slices))
         parts = Parts(scan, geometry, slices, output, self._budget, asked.fbp)
@@ -102,7 +104,7 @@ class TomographyTask:
                 unit, weights = self._unit(part, sinogram.values), self._weights(sinogram)
                 masked = int(np.sum(~sinogram.valid[own_rows]))
                 own = weights, own_rows, masked, scan.alignment.doubts
-                kind = _Kind(part, unit, per_pixel, weights is not None, *own)
+                kind = _Kind(part, unit, per_pixel, span, weights is not None, *own)
                 data = (sinogram.values / unit**self._power).astype(np.float32)
                 del sinogram  # or it would stay while the part is solved
                 yield Problem(data, kind, parts.values(part), together=_SLICES_TOGETHER)
@@ -195,15 +197,16 @@ class TomographyTask:
             for bound in self._solver.options.bounds or (None, None)
         )
         window = self._asked.filter or "ramp"
+        span = first.span and first.span / first.unit
         images, faults, norms = back_project(
-            scanner, data, window, (low, high), self._asked.squared
+            scanner, data, window, (low, high), self._asked.squared, span
         )
         record = {"status": DIRECT, "converged": True, "iterations": 0, "noise_std": None}
         record |= {"delta": None, "tiles": 1, "seconds": (time.perf_counter() - start) / len(data)}
         record |= {"method": f"filtered back-projection ({window})"}
         solutions = []
         for index, pixels in enumerate(images.movedim(1, -1).cpu().numpy()):
-            counts = {name: int(at[index, :, first.own_rows].sum()) for name, at in faults.items()}
+            counts = {name: int(at[index, first.own_rows].sum()) for name, at in faults.items()}
             norm = None if norms is None else float(norms[index]) * first.unit**self._power
             own = {"residual_norm": norm, "faults": {name: n for name, n in counts.items() if n}}
             solutions.append(Solution(pixels, record | own))
