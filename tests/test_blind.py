@@ -210,3 +210,13 @@ def test_faint_islands_are_those_that_scipy_labels(seed):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         ddir.estimate_psf(torch.rand(96, 96), **arguments)
+
+
+def test_a_night_scene_with_streaks_of_light_is_never_called_sharp():
+    scene = 0.1 * SCENE
+    for row, column in np.random.default_rng(0).integers((80, 180), (220, 320), (12, 2)):
+        scene[row : row + 2, column : column + 2] = 20
+    shaken, still = (photograph(psf, scene=scene) for psf in (HOOK, np.ones((1, 1))))
+    estimate = find_blur(torch.stack([shaken, still])[:, None])
+    assert estimate.verdict[0] == Verdict.FAILED or likeness(estimate.psf[0], HOOK) > 0.85
+    assert estimate.verdict[1] in (Verdict.SHARP, Verdict.FEATURELESS)

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from test_blind import HOOK, SCENE, likeness, photograph
 from test_cli_photographs import deblur, encoded, light_of, pixels, record_of
 
-from benchmarks.measured.blind_simulated import gaussian
+from benchmarks.measured.blind_simulated import gaussian, shake
 from benchmarks.measured.levin import shifted_psnr
 from ddir_torch.batch.results import plot
 
@@ -94,3 +94,16 @@ def test_each_page_has_its_own_verdict_and_only_a_blurred_one_changes(capsys):
 def test_a_size_that_cannot_be_used_is_refused(flags, status, message, capsys):
     assert deblur(f"shaken.png -o out.png {flags}") == status
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("size", "seed"), [(11, 2), (20, 2), (14, 7)])
+def test_shaken_text_is_readable_or_doubted(size, seed):
+    page = Image.new("L", (256, 256), 235)
+    for row in range(20):
+        line = 2 * "The quick brown fox jumps over the lazy dog, "[row:]
+        ImageDraw.Draw(page).text((6, 1.4 * size * row), line, 25, ImageFont.load_default(size))
+    page = np.array(page) / 255
+    data = photograph(shake(15, np.random.default_rng(seed)), np.s_[:], page)
+    Image.fromarray(levels(data)).save("page.png")
+    is_doubted = deblur("page.png -o out.png --blind --strict")
+    assert is_doubted or shifted_psnr(pixels("out.png") / 255, page) > shifted_psnr(data, page) + 3

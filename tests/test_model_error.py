@@ -13,6 +13,7 @@ from skimage.metrics import peak_signal_noise_ratio
 import ddir_torch as ddir
 from benchmarks.measured.cameras import best_lucy, disc, gaussian, roughened
 from benchmarks.measured.levin import captures, shifted_psnr
+from benchmarks.measured.specimens import record
 from ddir_torch import Status
 from ddir_torch.estimation.noise.terms import SensorNoise
 from ddir_torch.estimation.psf.periodogram import periodogram
@@ -193,3 +194,36 @@ def test_levins_captures_with_their_measured_psfs(data_folder):
         for _, blurred, truth, psf in list(captures(data_folder))[::3]
     ]
     assert np.mean(scores) > 34.5
+
+
+@pytest.mark.parametrize(
+    "scene", [samples.gravel()[:188, :188] / 255, CAMERA], ids=["fine", "soft"]
+)
+def test_a_shake_given_too_smooth_does_no_worse_than_richardson_lucy(scene):
+    data, given = photographed(scene, shake()), ndimage.gaussian_filter(shake(), 0.7)
+    assert psnr(restored(data, given).image, scene) > lucy(data, given, scene)
+
+
+def test_a_picture_sharper_than_its_psf_is_left_and_doubted():
+    data = photographed(CAMERA, NO_BLUR)
+    result = restored(data, shake())
+    assert "sharper than this PSF" in repr(result)
+    assert psnr(result.image, CAMERA) > 40
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "thin filaments",
+        "filaments",
+        "points",
+        pytest.param(
+            "thick filaments",
+            marks=pytest.mark.xfail(strict=True, reason="8 dB under its input: thin ones fit too"),
+        ),
+    ],
+)
+def test_a_specimens_psf_is_blamed_only_if_it_is_too_wide(kind):
+    data = torch.tensor(record(kind, (128, 128), gaussian(2), 3000, seed=4).counts).float()
+    assert not restored(data, gaussian(2)).doubts
+    assert restored(data, gaussian(2.5)).doubts

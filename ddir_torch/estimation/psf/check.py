@@ -29,6 +29,7 @@ _LEAST_CHANGE = 0.08  # of the PSF's light; a search is no more exact than that
 
 _SCALES = 0.2, 1.1  # too narrow a PSF does little harm, and looks like a soft scene
 _LIKELIEST_SCALE = 0.85  # if neither this size nor a Gaussian of it fits better, none will
+_LEAST_PASSED = 0.15
 _ASYMMETRY = 0.02  # of the peak
 _TURN_SIDE = 1024  # of the middle part that is tested; a small one may hold just one pattern
 _REFINED_SIDE, _LEAST_ROOM = 256, 4  # in a picture of fewer PSFs, the taps would follow the noise
@@ -58,6 +59,7 @@ class _Reading(NamedTuple):
 
     Attributes:
         cost: (N, 4), of white noise alone, of an error too, and of white noise with two rival PSFs.
+        is_smoothed: whether the PSF fits better with a 2×2 mean's blur taken out of it.
         noise: the deviation of noise and error together.
     """
 
@@ -65,6 +67,7 @@ class _Reading(NamedTuple):
     peak: Tensor
     spectrum: Periodogram
     cost: Tensor
+    is_smoothed: Tensor
     noise: Tensor
     sensor_std: Tensor
     sparsity: Tensor
@@ -128,7 +131,7 @@ def check_psfs(
 
     is_shake = may_change & ~is_symmetric & ~absent & ~is_sharper
     has_room = min(data.shape[2:]) >= _LEAST_ROOM * max(psfs.shape[2:])
-    is_rough = is_shake & reading.has_error & has_room
+    is_rough = is_shake & (reading.has_error | reading.is_smoothed) & has_room
     for row in is_shake.nonzero():
         grey, total = reading.data[row].mean(1, keepdim=True), used[row, 0].sum()
         is_known = grey.isfinite()
@@ -156,15 +159,26 @@ def _read(data: Tensor, weights: Tensor | None, psfs: Tensor, sensor_std: Tensor
     rivals = similar_psfs(psfs.mean(1), psfs.new_full((1, 1), _LIKELIEST_SCALE))[:, ::2, 0]
     passed = spectrum.passed(torch.cat([psfs, rivals], 1))
     own = passed[:, :-2].mean(1, keepdim=True)
+    waves = spectrum.frequency
+    smoothing = ((1 + waves.real.cos()) * (1 + waves.imag.cos()) / 4).clamp(min=_LEAST_PASSED)
     fit = fit_spectrum(
         spectrum,
-        torch.cat([own, own, passed[:, -2:]], 1),
-        has_error=(False, True, False, False),
-        is_sharp=(False, False, True, True),
+        torch.cat([own, own, passed[:, -2:], own, own / smoothing], 1),
+        has_error=(False, True, False, False, False, False),
+        is_sharp=(False, False, True, True, True, True),
     )
     edges = sparsity(_middle(data, _TURN_SIDE)).mean(1)
     cost, noise = fit.cost.to(data), fit.variance[:, 1].sqrt().to(data)
-    return _Reading(data, peak, spectrum, cost, noise, ratio(sensor_std, peak), edges)
+    return _Reading(
+        data,
+        peak,
+        spectrum,
+        cost[:, :4],
+        cost[:, 5] < cost[:, 4],
+        noise,
+        ratio(sensor_std, peak),
+        edges,
+    )
 
 
 def _is_absent(reading: _Reading, row: Tensor, psf: Tensor) -> Tensor:

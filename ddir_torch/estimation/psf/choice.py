@@ -18,6 +18,8 @@ from .verdict import Verdict
 _NARROWEST = 0.2
 _SHARP_WIDTH = 0.7  # pixels: sharp photographs have up to 0.6, and 0.8 with a Gaussian blur of 1
 _SHAKE_WIDTH, _POOR_FIT = 0.9, 0.17  # a shake that was not found looks like such a Gaussian
+# Costs that a path, or no blur, leaves where a pattern such as lines of text has misled the search.
+_NO_FIT, _NO_SHARP_FIT = 0.3, 0.27
 _CAUTION = 0.96  # a Gaussian that is too wide does far more harm than one too narrow
 _FREEDOM = 0.02  # what free taps, or an error term, gain by fitting the scene's own spectrum
 _CHANCE_GAIN = 0.004  # of a phase that is not the blur's, either way
@@ -59,10 +61,13 @@ def choose(image: Tensor, free: Tensor, guess: Tensor | None) -> tuple[Tensor, T
     psf = torch.where(each(is_free), psfs.take_along_dim(best[..., None, None], 1), simple)
 
     verdict = torch.full_like(width, Verdict.FOUND, dtype=torch.long)
+    chance = 1 / spectrum.averaged[:, 0].to(free)  # the cost that sampling alone leaves
     may_be_shake = ~is_sharp & (width < _SHAKE_WIDTH) & (round_misfit > _POOR_FIT)
+    may_be_shake |= is_sharp & (round_misfit > _NO_SHARP_FIT + chance)
     is_unexplained = may_be_shake | (misfit < round_misfit - _FREEDOM) | (round_gain < -_FREEDOM)
     verdict.masked_fill_(~is_free & is_sharp, Verdict.SHARP)
     verdict.masked_fill_(~is_free & is_unexplained, Verdict.FAILED)
+    verdict.masked_fill_(is_free & (misfit > _NO_FIT + chance), Verdict.FAILED)
     verdict.masked_fill_(_is_featureless(image, width), Verdict.FEATURELESS)
     point = functional.pad(torch.ones_like(psf[..., :1, :1]), (side // 2,) * 4)
     return torch.where(each(verdict == Verdict.FOUND), psf, point), verdict

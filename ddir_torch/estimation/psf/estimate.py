@@ -6,6 +6,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ...arrays import accepts_arrays
 from ...checks import as_real_tensor, broadcasts_to, check_count, check_images
 from ...kernels.precision import full_precision
 from ...operators.selection import as_batch, flatten_batch
@@ -14,6 +15,7 @@ from .choice import choose
 from .levelling import plain_and_levelled
 from .pyramid import free_form_psf
 from .region import informative_region
+from .streaks import has_streaks
 from .verdict import BlurEstimate, Verdict
 
 _LARGEST_RADIUS = 48  # holds a shake of 70 pixels, whose centroid is seldom in its middle
@@ -22,6 +24,7 @@ _REGION_SIDE = 640
 _SMALLEST_SIDE = 32
 
 
+@accepts_arrays
 def estimate_psf(
     data: Tensor,
     *,
@@ -79,9 +82,17 @@ def find_blur(
     else:
         with full_precision(data.device):
             side = max(_REGION_SIDE, _RADII_A_SIDE * radius)
-            plain, levelled = plain_and_levelled(informative_region(pictures, weights, side))
+            region = informative_region(pictures, weights, side)
+            plain, levelled = plain_and_levelled(region)
             free = free_form_psf((plain, levelled), radius, start)
             psf, verdict = choose(levelled.data, free, start)
+        is_round = (psf == psf.flip(2, 3)).flatten(1).all(1)  # or a single tap
+        for row in is_round.nonzero()[:, 0].tolist():
+            if has_streaks(region.data[row, 0].cpu().numpy()):
+                psf[row], verdict[row] = (
+                    taps.framed(psf.new_ones(1, 1, 1, 1), psf.shape[3])[0],
+                    Verdict.FAILED,
+                )
 
     psf = taps.trimmed(psf) if size is None else taps.framed(psf, size)
     psf = psf.to(data.dtype).reshape(*batch, *psf.shape[1:])

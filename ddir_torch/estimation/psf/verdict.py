@@ -25,7 +25,8 @@ _NOTES = {
     Verdict.FEATURELESS: "the picture has too little structure to tell its blur",
     Verdict.FAILED: (
         "no one blur explains the picture; it may vary across the frame or be too long, so crop "
-        "the picture to the part that matters, or give the PSF's size or a guess"
+        "the picture to the part that matters, or give the PSF's size or a guess. At night, one "
+        "light's streak, cut out, is the PSF"
     ),
 }
 
