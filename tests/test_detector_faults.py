@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from skimage import transform
+from skimage.data import shepp_logan_phantom
 
 import ddir_torch as ddir
 from benchmarks.measured.scans import psnr
@@ -157,6 +159,15 @@ def test_given_the_span_each_row_is_mended_by_itself():
     rows = torch.tensor(rows).float()[None]
     together, alone = mend(SCANNER, rows, 4.0), mend(SCANNER, rows[:, :1], 4.0)
     torch.testing.assert_close(together.data[:, :1], alone.data)
+
+
+@pytest.mark.parametrize(("size", "views"), [(48, 45), (64, 30), (128, 60)])
+def test_a_thin_skull_is_changed_by_less_than_its_noise(size, views):
+    radon = ddir.Radon(size, np.arange(views) * 180 / views)
+    head = torch.tensor(transform.resize(shepp_logan_phantom(), (size, size))).float()
+    noisy, delta = ddir.add_noise(radon(head)[None, None], 0.01)
+    found = mend(radon, noisy)
+    assert found is None or (found.data - noisy).norm() < delta
 
 
 def test_a_straight_edge_is_no_stripe():

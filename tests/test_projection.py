@@ -5,6 +5,7 @@ import torch
 
 import ddir_torch as ddir
 from ddir_torch.kernels import dispatch
+from ddir_torch.kernels.projection import reference
 
 ANGLES = [0, 1e-7, 13, 45, 90, 135, 180, 222, 270, 16739]
 CONE = {"source_distance": 30, "detector_distance": 20}
@@ -58,6 +59,30 @@ def test_the_triton_kernels(name):
     pytest.importorskip("triton")
     device = "cuda" if torch.cuda.is_available() else "cpu"
     assert_matches_reference(SMALL[name](), "triton", 1, torch.float64, device)
+
+
+def test_a_launch_too_large_for_rocm_is_made_in_parts(monkeypatch):
+    pytest.importorskip("triton")
+    from ddir_torch.kernels import launch
+    from ddir_torch.kernels.projection import gpu
+
+    assert gpu._MOST_PROGRAMS * 256 < 2**32
+    counts, start = [], launch._start
+    monkeypatch.setattr(gpu, "_MOST_PROGRAMS", 1)
+    monkeypatch.setattr(launch, "_start", lambda *call: (counts.append(call[1]), start(*call)))
+    cone = ddir.ConeBeam((9, 2, 2), [30], source_distance=9, rows=3, detectors=3, spacing=3)
+    assert_matches_reference(
+        cone, "triton", 1, torch.float64, "cuda" if torch.cuda.is_available() else "cpu"
+    )
+    assert set(counts) == {1}
+
+
+def test_the_reference_writes_a_large_volume_no_more_than_it_has_samples(monkeypatch):
+    monkeypatch.setattr(reference, "_SAMPLES_AT_ONCE", 100)
+    cone = ddir.ConeBeam(16, ANGLES, source_distance=40)
+    data = torch.rand(1, cone.rows, len(ANGLES), cone.detectors)
+    pieces = len(list(reference._sample_grids(cone.angles_deg, cone._scan, data)))
+    assert 1 < pieces <= 2 * data.numel() * cone._scan.steps / 16**3
 
 
 @pytest.mark.parametrize("name", ["several tiles", "cone"])

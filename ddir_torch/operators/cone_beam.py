@@ -154,7 +154,7 @@ class ConeBeam(Scanner):
         if not self.roll_deg:
             return super()._project(images)
         scan = enlarged(self._scan, self.roll_deg)
-        data = projection.project(images, self.angles_deg.to(images.device), scan)
+        data = projection.project(images, self._angles_for(images.device), scan)
         rows, cells = margins(self._scan, self.roll_deg)
         data = rolled(data, self.roll_deg, scan.center_row, scan.center)
         return data[:, rows:-rows, :, cells:-cells].contiguous()
@@ -166,7 +166,7 @@ class ConeBeam(Scanner):
         rows, cells = margins(self._scan, self.roll_deg)
         data = functional.pad(data, (cells, cells, 0, 0, rows, rows))
         data = rolled(data, -self.roll_deg, scan.center_row, scan.center)
-        return projection.back_project(data, self.angles_deg.to(data.device), scan)
+        return projection.back_project(data, self._angles_for(data.device), scan)
 
     def _filtered_back_projection(self, data: Tensor, scan: Scan, window: str) -> Tensor:
         data = upright(data, self.roll_deg, scan.center_row, scan.center)

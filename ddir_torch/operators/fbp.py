@@ -37,11 +37,12 @@ def filtered_back_projection(
     radius = sample_radius or scan.steps / 2
     needed = max(shadow(scan, radius) if sample_radius else 0, scan.steps / 2 / scan.pitch)
     extra = max(math.ceil(needed - min(scan.center, scan.cells - 1 - scan.center)), 0)
-    cells = torch.arange(-extra, scan.cells + extra, dtype=torch.float64, device=data.device)
+    # The geometry is worked out on the host, in float64, which not every device has.
+    cells = torch.arange(-extra, scan.cells + extra, dtype=torch.float64, device="cpu")
     rows = _extended(data, ray_offsets(scan, cells)[0], extra, radius, bool(sample_radius))
-    rows = rows * (ray_weights(angles.double().deg2rad(), scan, cells) / scan.pitch).to(rows.dtype)
+    rows = rows * (ray_weights(angles.cpu().double().deg2rad(), scan, cells) / scan.pitch).to(rows)
     if scan.source:
-        rows = rows * _cosines(scan, cells).to(rows.dtype)
+        rows = rows * _cosines(scan, cells).to(rows)
     wider = scan._replace(cells=len(cells), center=scan.center + extra)
     return interpolate_views(_ramp_filter(rows, window), angles, wider)
 
@@ -54,19 +55,21 @@ def _extended(data: Tensor, offsets: Tensor, extra: int, radius: float, is_cut: 
     """
     if not extra:
         return data
-    x, ends = offsets.to(data.dtype), data[..., (0, -1)]
-    left, right = x[extra], x[-extra - 1]
-    squares = ends.detach() ** 2 if is_cut else (radius**2 - x[[extra, -extra - 1]] ** 2).relu()
-    first, last = squares[..., :1], squares[..., 1:]
-    slope = (last - first) / (right - left).clamp(min=1e-3)
-    bend = (first - slope * left) / (radius**2 + left * right).clamp(min=1e-3)
-    before, after = (
-        ((first + (some - left) * (slope - bend * (some - right))).relu() / end)
-        .sqrt()
-        .nan_to_num(0, 0)
-        for some, end in ((x[:extra], first), (x[-extra:], last))
+    ends = torch.cat([data[..., :1], data[..., -1:]], -1)
+    x, left, right = (
+        torch.cat([offsets[:extra], offsets[-extra:]]),
+        offsets[extra],
+        offsets[-extra - 1],
     )
-    return torch.cat([ends[..., :1] * before, data, ends[..., 1:] * after], -1)
+    bend = (x - left) * (x - right) / (radius**2 + left * right).clamp(min=1e-3)
+    parabolas = torch.stack([right - x - bend * right, x - left + bend * left]) / (
+        right - left
+    ).clamp(min=1e-3)
+    squares = ends.detach() ** 2 if is_cut else (radius**2 - torch.stack([left, right]) ** 2).relu()
+    shadows = (squares[..., None] * parabolas.to(squares)).sum(-2).unflatten(-1, (2, extra))
+    factors = (shadows.relu() / squares[..., None]).sqrt().nan_to_num(0, 0).to(data)
+    before, after = (ends[..., None] * factors).unbind(-2)
+    return torch.cat([before, data, after], -1)
 
 
 def _cosines(scan: Scan, cells: Tensor) -> Tensor:
@@ -81,9 +84,9 @@ def _cosines(scan: Scan, cells: Tensor) -> Tensor:
 def _ramp_filter(rows: Tensor, window: str) -> Tensor:
     """The ramp is sampled in space (Ramachandran and Lakshminarayanan), so the mean stays right."""
     length = fast_length(2 * rows.shape[-1])
-    lag = torch.arange(length, dtype=rows.dtype, device=rows.device)
+    lag = torch.arange(length, dtype=rows.dtype, device="cpu")
     lag = torch.minimum(lag, length - lag)
     taps = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag.clamp(min=1)) ** 2)
-    frequencies = torch.fft.rfftfreq(length, dtype=rows.dtype, device=rows.device)
-    response = torch.fft.rfft(taps).real * WINDOWS[window](frequencies)
+    frequencies = torch.fft.rfftfreq(length, dtype=rows.dtype, device="cpu")
+    response = (torch.fft.rfft(taps).real * WINDOWS[window](frequencies)).to(rows)
     return torch.fft.irfft(torch.fft.rfft(rows, length) * response, length)[..., : rows.shape[-1]]

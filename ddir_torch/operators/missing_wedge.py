@@ -15,25 +15,25 @@ _ROUNDNESS = 3e-3  # pulls the ellipse towards a circle, where the views hardly 
 
 
 def misses_a_wedge(angles_deg: Tensor) -> bool:
-    return bool(covered_arc(angles_deg.double().deg2rad()) < _AMPLE_ARC)
+    return bool(covered_arc(angles_deg.cpu().double().deg2rad()) < _AMPLE_ARC)
 
 
 def outline(angles_deg: Tensor, scan: Scan, data: Tensor) -> Tensor:
     """For each sinogram (P, angles, cells), 1 inside the ellipse that casts the same shadows."""
-    offsets = ray_offsets(scan, torch.arange(scan.cells, device=data.device).double())[0]
-    is_shaded = data > _SHADOW * data.amax(-1, keepdim=True)
+    offsets = ray_offsets(scan, torch.arange(scan.cells, device="cpu").double())[0]
+    is_shaded = (data > _SHADOW * data.amax(-1, keepdim=True)).cpu()
     first = torch.where(is_shaded, offsets, offsets[-1]).amin(-1) - scan.pitch / 2
     last = torch.where(is_shaded, offsets, offsets[0]).amax(-1) + scan.pitch / 2
     middles, spreads = (first + last) / 2, (last - first) ** 2 / 4
-    turn = angles_deg.double().deg2rad()
+    turn = angles_deg.cpu().double().deg2rad()
     x, y = _fitted([turn.cos(), -turn.sin()], middles, [1e-9, 1e-9])
     harmonics = [turn**0, (2 * turn).cos(), -(2 * turn).sin()]
     mean, wide, slanted = _fitted(harmonics, spreads, [0, _ROUNDNESS, _ROUNDNESS])
-    rows, columns = (torch.arange(side, device=data.device) for side in scan.shape)
+    rows, columns = (torch.arange(side, device="cpu") for side in scan.shape)
     down, right = rows[:, None] - scan.axis_row - y, columns - scan.axis_column - x
     form = (mean - wide) * right**2 - 2 * slanted * right * down + (mean + wide) * down**2
     radius = (form / (mean**2 - wide**2 - slanted**2)).sqrt()
-    return ((1 - radius) * mean.sqrt() + 0.5).clamp(0, 1).nan_to_num().to(data.dtype)
+    return ((1 - radius) * mean.sqrt() + 0.5).clamp(0, 1).nan_to_num().to(data)
 
 
 def _fitted(terms: list[Tensor], values: Tensor, damping: list[float]) -> Tensor:

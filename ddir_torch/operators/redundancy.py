@@ -15,25 +15,22 @@ _LEAST_OFFSET = 8  # cells by which one side must be longer; a shorter blend wou
 
 
 def ray_weights(radians: Tensor, scan: Scan, cells: Tensor) -> Tensor:
-    """(angles, cells): each view's share of the turn, times each ray's share of its line.
+    """(angles, cells or 1): each view's share of the turn, times each ray's share of its line.
 
     A line is seen again half a turn later, by the mirrored cell. Both rays get a weight that fades
     towards the ends of the arc and towards the nearer edge of the detector, and the two are scaled
     to add up to 1. That is Parker's weighting for a short scan, in the form of Noo et al. (2002),
     and Wang's (2002) for an offset detector.
     """
+    if not (scan.source or sees_both_sides(radians, scan)):
+        # Where whole parallel views repeat, those of the second half turn fill the first's gaps.
+        return _views(radians, math.pi)[0][:, None]
     shares, start, arc = _views(radians, _TURN)
     tilt = ray_offsets(scan, cells)[1]
     here = _on_arc(radians[:, None] - start, arc) * _on_detector(cells - scan.center, scan)
     there = _on_arc(radians[:, None] + math.pi - 2 * tilt - start, arc)
     there = there * _on_detector(scan.center - cells, scan)
-    weights = shares[:, None] * here / (here + there).clamp(min=1e-30)
-    if scan.source:
-        return weights
-    # Where whole parallel views repeat, those of the second half turn fill the gaps of the first.
-    return torch.where(
-        sees_both_sides(radians, scan), weights, _views(radians, math.pi)[0][:, None]
-    )
+    return shares[:, None] * here / (here + there).clamp(min=1e-30)
 
 
 def sees_both_sides(radians: Tensor, scan: Scan) -> Tensor:

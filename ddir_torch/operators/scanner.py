@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import functional
@@ -38,6 +39,7 @@ class Scanner(LinearOperator):
     sample_radius: float | None = None
     _framed: Scan | None = None  # the scan of the image alone, where the scene is larger
     _needs_outline = False
+    _preconditioners: dict[torch.dtype, Preconditioner] | None = None  # kept once it is bound
 
     def __init__(
         self,
@@ -95,7 +97,7 @@ class Scanner(LinearOperator):
         if scan.source:
             near = min(scan.center, scan.cells - 1 - scan.center)
             needed = 180 + 2 * math.degrees(math.atan(near * scan.spacing / scan.reach))
-            arc = math.degrees(covered_arc(self.angles_deg.double().deg2rad()))
+            arc = math.degrees(covered_arc(self.angles_deg.cpu().double().deg2rad()))
             if arc < needed - 2:  # the last degrees matter only at the rim
                 warnings.warn(
                     f"FBP of this beam needs angles over {needed:.0f}° to 360°, but they cover "
@@ -113,7 +115,7 @@ class Scanner(LinearOperator):
         if not self._needs_outline:
             return self._fbp(data, self._scan, "hann")
         self._check_data(data)
-        body = self._each(partial(outline, self.angles_deg.to(data.device), self._scan), data)
+        body = self._each(partial(outline, self.angles_deg, self._scan), data)
         shadow = self(body)
         level = ratio(*((shadow * x).sum((-2, -1), keepdim=True) for x in (data, shadow)))
         return level * body + self._fbp(data - level * shadow, self._scan, "hann")
@@ -136,17 +138,21 @@ class Scanner(LinearOperator):
         return self._each(partial(self._filtered_back_projection, scan=scan, window=window), data)
 
     def _filtered_back_projection(self, data: Tensor, scan: Scan, window: str) -> Tensor:
-        angles = self.angles_deg.to(data.device)
+        angles = self._angles_for(data.device)
         back = _PROJECTORS[self.projector].interpolate_views
         return filtered_back_projection(data, angles, scan, window, self.sample_radius, back)
 
     def _project(self, images: Tensor) -> Tensor:
-        angles = self.angles_deg.to(images.device)
+        angles = self._angles_for(images.device)
         return _PROJECTORS[self.projector].project(images, angles, self._scan)
 
     def _back_project(self, data: Tensor) -> Tensor:
-        angles = self.angles_deg.to(data.device)
+        angles = self._angles_for(data.device)
         return _PROJECTORS[self.projector].back_project(data, angles, self._scan)
+
+    def _angles_for(self, device: torch.device) -> Tensor:
+        """Where that device's projectors read them. Apple's GPUs have no float64."""
+        return self.angles_deg if device.type == "mps" else self.angles_deg.to(device)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """The projectors know no channels."""
@@ -184,19 +190,29 @@ class Scanner(LinearOperator):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Half precision would shift the angles by up to 0.06°, so they never go below float32."""
         angles = self.angles_deg
+        if fn(torch.empty(0, device=angles.device)).is_mps:
+            return self
         super()._apply(fn, recurse)
         if self.angles_deg.element_size() < 4:
             self.angles_deg = angles.to(self.angles_deg.device)
         return self
 
     def bind(self, images: Tensor, selection: Selection) -> Self:
-        return with_parts(self, angles_deg=self.angles_deg.to(images.device))
+        bound = with_parts(self, angles_deg=self._angles_for(images.device))
+        bound._preconditioners = {}
+        return bound
 
     def least_block(self) -> int:
         is_stacked = self.projector == "rays" and not self._scan.rows
         return 16 if is_stacked else 1  # the planes in that projector's widest vector
 
     def preconditioner(self, images: Tensor) -> Preconditioner:
+        kept = {} if self._preconditioners is None else self._preconditioners
+        if images.dtype not in kept:
+            kept[images.dtype] = self._inverse_ramp(images)
+        return kept[images.dtype]
+
+    def _inverse_ramp(self, images: Tensor) -> Preconditioner:
         """The Fourier slice theorem's 1/|ω|, which levels off where the views no longer overlap."""
         scan = self._scan
         grid = (fast_length(scan.shape[0] + 8), fast_length(scan.shape[1] + 8))

@@ -79,10 +79,11 @@ def share_within_a_pixel(images: Tensor) -> Tensor:
     place = torch.stack([index // shape[i + 1 :].numel() % n for i, n in enumerate(shape)], -1)
     normal = gradient.flatten(1, -2).take_along_dim(index[..., None], 1) / slope[..., None]
 
+    scale = 2 / (images.new_tensor(shape) - 1)
+    origin = place * scale - 1
+
     def across(values: Tensor, distance: Tensor | float) -> Tensor:
-        grid = (place + distance * normal).nan_to_num(0, 0, 0) * 2 / (
-            values.new_tensor(shape) - 1
-        ) - 1
+        grid = torch.addcmul(origin, distance * normal, scale).nan_to_num(0, 0, 0)
         grid = grid.flip(-1).view(len(values), *[1] * (len(shape) - 1), -1, len(shape))
         return functional.grid_sample(values[:, None], grid, "bilinear", "border", True).flatten(1)
 

@@ -124,7 +124,7 @@ def mend(operator: Operator, data: Tensor, span: float | None = None) -> Mended 
     on_host = spans.cpu()
 
     mended, spikes = without_zingers(sinograms, spans, float(angles.diff().quantile(0.5)))
-    bad = bad_cells(mended, on_host)
+    bad = bad_cells(mended, center, on_host)
     offsets, of_cells, striped, passing = find_stripes(interpolated(mended, bad), center, spans)
     bad = bad | (offsets.abs() > _GROSS * spans).cpu()  # dead, where too little moves to show it
     mended = interpolated(mended - offsets, passing | bad)

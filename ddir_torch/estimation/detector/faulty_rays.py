@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...kernels.ranks import kthvalue, median
-from .neighbours import deviation, running_max, running_median, thinned, windows
+from .neighbours import deviation, mirrored, running_max, running_median, thinned, windows
 
 _LEAST_FAULT, _MOST_BEND = 0.01, 0.04  # of the data's range
 
 
-def bad_cells(sinograms: Tensor, span: Tensor) -> Tensor:
+def bad_cells(sinograms: Tensor, center: float | None, span: Tensor) -> Tensor:
     """(..., 1, cells): those that do not follow their neighbours: dead, stuck or erratic."""
     sinograms = thinned(sinograms, -2).cpu()
     level = sinograms.mean(-2, keepdim=True)
@@ -26,8 +26,9 @@ def bad_cells(sinograms: Tensor, span: Tensor) -> Tensor:
     # On a slope a cell is its own median, so its noise must be read from differences.
     noise = deviation(sinograms.diff(dim=-1, n=2).diff(dim=-2), -2) / 4.5
     usual = running_median(straying, 15).maximum(running_median(functional.pad(noise, (1, 1)), 15))
-    # A thin wall strays as well where it turns back, but it trails off.
-    around = windows(straying, 7)
+    # A thin wall strays as well where it turns back, but it trails off, or has a mirror image.
+    around, twin = windows(straying, 7), mirrored(running_max(straying, 5), center)
+    usual = usual.maximum(twin.where(twin != straying, around[..., 2:5:2].amax(-1)) / 2)
     usual = usual.maximum(torch.maximum(around[..., :2].amin(-1), around[..., 5:].amin(-1)))
     # So does an edge that wobbles.
     slope = running_median(level, 5).diff(prepend=level[..., 1:2]).abs()

@@ -49,6 +49,15 @@ def running_max(values: Tensor, size: int) -> Tensor:
     )
 
 
+def mirrored(values: Tensor, center: float | None) -> Tensor:
+    """Each cell's value at its mirror image about `center`; 0 if that is unknown or outside."""
+    if center is None:
+        return torch.zeros_like(values)
+    return functional.pad(
+        values.flip(-1), (shift := round(2 * center) + 1 - values.shape[-1], -shift)
+    )
+
+
 def interpolated(values: Tensor, is_bad: Tensor) -> Tensor:
     """With straight lines across the bad cells. A row that is bad throughout stays."""
     cells = values.shape[-1]

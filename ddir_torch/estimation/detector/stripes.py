@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...kernels.ranks import median
-from .neighbours import deviation, running_max, running_median, thinned, typical
+from .neighbours import deviation, mirrored, running_max, running_median, thinned, typical
 from .sparse_fit import evidence
 
 FEWEST_VIEWS, FEWEST_CELLS = 8, 16
@@ -106,9 +106,7 @@ def _lasting(
     left, right = (side.abs().amax(-1) for side in heights[..., _RINGS].chunk(2, -1))
     edges = running_max(left + right.roll(_TAPS - _ORDER - 1, 1), 7)
     least = least.maximum(edges / 10).clamp(min=_LEAST_STRIPE)
-    if center is not None:
-        mirror = round(2 * center) - torch.arange(cells, device="cpu")
-        least = least.maximum(1.5 * (edges[:, mirror % cells] * (mirror % cells == mirror) - edges))
+    least = least.maximum(1.5 * (mirrored(edges, center) - edges))
     is_narrow, bands = narrow.abs() > least, _bands(heights[..., len(_BOXES) - 1], least)
     offsets = narrow * (is_narrow | (pattern > 0)) + bands + pattern * pulls[..., 0]
     variance = _BROADER * pattern + bands**2 / 10 + 4 * unsure * is_narrow

@@ -17,8 +17,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..launch import kernel, launch, tile_corner, tiles
-from ..projection.gpu import LENGTHS, load_four, tabulate
+from ..launch import kernel, tiles
+from ..projection.gpu import LENGTHS, corner_of, launch_all, load_four, tabulate
 from ..projection.scan import Scan
 from .grid import SERIES, Grid
 from .reference import margins, pixel_gains
@@ -51,7 +51,9 @@ def back_project(
     _on_lines(_unfold, folded, polar, table, scan, grid)
     spectra = x.new_empty(len(x), grid.tall, grid.wide // 2 + 1, 2)
     programs = len(x) * tiles(grid.tall, grid.wide // 2 + 1, _SIDE, _SIDE)
-    launch(_spread, programs, polar, spectra, table, len(angles), *grid, SIDE=_SIDE, VIEWS=_VIEWS)
+    launch_all(
+        _spread, programs, polar, spectra, table, len(angles), *grid, SIDE=_SIDE, VIEWS=_VIEWS
+    )
     padded = torch.fft.irfft2(torch.view_as_complex(spectra), grid[:2], norm="forward")
     return _crop(padded, scan, grid) * _gains(scan.shape, grid[:2], x.device, x.dtype)
 
@@ -74,7 +76,7 @@ def _on_lines(
     planes, views, frequencies, _ = polar.shape
     programs = planes * views * triton.cdiv(frequencies, _SAMPLES)
     sizes = *scan.shape, views, *grid
-    launch(function, programs, source, polar, table, *sizes, SAMPLES=_SAMPLES)
+    launch_all(function, programs, source, polar, table, *sizes, SAMPLES=_SAMPLES)
 
 
 @triton.jit
@@ -104,9 +106,9 @@ def _line(table, view, views, length):
 
 
 @triton.jit
-def _frequencies(count, SAMPLES: tl.constexpr):
+def _frequencies(start, count, SAMPLES: tl.constexpr):
     """This program's view, counted through all planes, and its part of `count` frequencies."""
-    blocks, program = (count + SAMPLES - 1) // SAMPLES, tl.program_id(0)
+    blocks, program = (count + SAMPLES - 1) // SAMPLES, start + tl.program_id(0)
     return (program // blocks).to(tl.int64), program % blocks * SAMPLES + tl.arange(0, SAMPLES)
 
 
@@ -125,11 +127,22 @@ def _factor(k, down, right, table, height, width, length):
 
 @kernel
 def _sample(
-    spectra, folded, table, height, width, views, tall, wide, length, count, SAMPLES: tl.constexpr
+    spectra,
+    start,
+    folded,
+    table,
+    height,
+    width,
+    views,
+    tall,
+    wide,
+    length,
+    count,
+    SAMPLES: tl.constexpr,
 ):
     """Each frequency of a view sums those of its line that fall on it."""
     frequencies, half = length // 2 + 1, wide // 2 + 1
-    page, own = _frequencies(frequencies, SAMPLES)
+    page, own = _frequencies(start, frequencies, SAMPLES)
     down, right = _line(table, page % views, views, length)
     spectrum = spectra + page // views * tall * half * 2
     total_re = tl.full((SAMPLES,), 0, folded.dtype.element_ty)
@@ -165,9 +178,20 @@ def _sample(
 
 @kernel
 def _unfold(
-    folded, polar, table, height, width, views, tall, wide, length, count, SAMPLES: tl.constexpr
+    folded,
+    start,
+    polar,
+    table,
+    height,
+    width,
+    views,
+    tall,
+    wide,
+    length,
+    count,
+    SAMPLES: tl.constexpr,
 ):
-    page, k = _frequencies(count, SAMPLES)
+    page, k = _frequencies(start, count, SAMPLES)
     down, right = _line(table, page % views, views, length)
     rest = k % length
     at = folded + 2 * (page * (length // 2 + 1) + tl.minimum(rest, length - rest))
@@ -179,10 +203,20 @@ def _unfold(
 
 @kernel
 def _spread(
-    polar, spectra, table, views, tall, wide, length, count, SIDE: tl.constexpr, VIEWS: tl.constexpr
+    polar,
+    start,
+    spectra,
+    table,
+    views,
+    tall,
+    wide,
+    length,
+    count,
+    SIDE: tl.constexpr,
+    VIEWS: tl.constexpr,
 ):
     half = wide // 2 + 1
-    plane, top, left = tile_corner(tall, half, SIDE, SIDE)
+    plane, top, left = corner_of(start + tl.program_id(0), tall, half, SIDE, SIDE)
     place = tl.arange(0, SIDE * SIDE)
     row, column = top + place // SIDE, left + place % SIDE
     re = tl.full((SIDE * SIDE,), 0, spectra.dtype.element_ty)

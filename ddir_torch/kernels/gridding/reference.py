@@ -67,7 +67,7 @@ def _samples(
     """For (views, samples) samples: the taps along both axes, and a factor."""
     at_once = (_SAMPLES_ON_A_CPU if like.is_cpu else _SAMPLES_ELSEWHERE) / len(like)
     k = torch.arange(grid.samples, dtype=like.dtype, device=like.device)
-    steps = lines(angles, scan, grid).to(like.dtype)
+    steps = lines(angles, scan, grid).to(like)
     for some in steps.split(math.ceil(at_once / grid.samples), 1):
         down, right, turns = some[..., None] * k
         footprint = (down.sinc() * right.sinc()) ** 2 / scan.spacing  # of linear interpolation

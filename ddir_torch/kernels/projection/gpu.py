@@ -16,6 +16,7 @@ from .scan import Scan
 
 _RAYS, _STEPS = 32, 16  # for each program, and for each pass of its loop
 _TABLE_BLOCK = 128
+_MOST_PROGRAMS = 2**23  # of 256 threads, where a launch must have fewer than 2³²
 LENGTHS = tl.constexpr(8)  # that stand first in the table
 _RADIANS_PER_DEGREE = tl.constexpr(0.017453292519943295)
 
@@ -24,17 +25,31 @@ def project(x: Tensor, angles: Tensor, sizes: Sequence[int], lengths: Sequence[f
     scan = Scan.unpacked(sizes, lengths)
     out = x.new_empty(len(x), *scan.data_shape(len(angles)))
     programs = len(x) * (scan.rows or 1) * triton.cdiv(len(angles) * scan.cells, _RAYS)
-    start(_project, programs, x, out, angles, scan, RAYS=_RAYS, STEPS=_STEPS)
+    start(_project, programs, x, out, tabulate(x, angles, scan), scan, RAYS=_RAYS, STEPS=_STEPS)
     return out
 
 
 def start(
-    function: Any, programs: int, x: Tensor, out: Tensor, angles: Tensor, scan: Scan, **blocks: Any
+    function: Any, programs: int, x: Tensor, out: Tensor, table: Tensor, scan: Scan, **blocks: Any
 ) -> None:
-    views, table = len(angles), tabulate(x, angles, scan)
+    views = (len(table) - LENGTHS.value) // 2
     sizes = *scan.shape, scan.cells, scan.steps, scan.slices or 1, scan.rows or 1, scan.run, views
     beam = {"FAN": bool(scan.source), "CONE": bool(scan.rows)}
-    launch(function, programs, x, out, table, *sizes, **beam, **blocks)
+    launch_all(function, programs, x, out, table, *sizes, **beam, **blocks)
+
+
+def launch_all(function: Any, programs: int, x: Tensor, *arguments: Any, **constants: Any) -> None:
+    """In parts that ROCm can launch. The kernel's second argument numbers its first program."""
+    for first in range(0, programs, _MOST_PROGRAMS):
+        launch(function, min(programs - first, _MOST_PROGRAMS), x, first, *arguments, **constants)
+
+
+@triton.jit
+def corner_of(program, height, width, rows, columns):
+    """As `tile_corner`, for a program of this number."""
+    across, down = (width + columns - 1) // columns, (height + rows - 1) // rows
+    plane = (program // (across * down)).to(tl.int64)
+    return plane, program // across % down * rows, program % across * columns
 
 
 def tabulate(like: Tensor, angles: Tensor, scan: Scan) -> Tensor:
@@ -94,7 +109,7 @@ def from_source(step, steps, run, source, tilt):
 
 @triton.jit
 def tent(distance):
-    return tl.maximum(1 - tl.abs(distance), 0)
+    return tl.minimum(tl.maximum(1 - tl.abs(distance), 0), 1)  # which a GPU does for free
 
 
 @triton.jit
@@ -127,14 +142,15 @@ def _crossing(origin, direction, size, steps):
 
 @kernel
 def _project(
-    images, data, table, height, width, cells, steps, slices, rows, run, views,
+    images, start, data, table, height, width, cells, steps, slices, rows, run, views,
     FAN: tl.constexpr, CONE: tl.constexpr, RAYS: tl.constexpr, STEPS: tl.constexpr,
 ):  # fmt: skip
     center, spacing, axis_row, axis_column = load_four(table)
     source, reach, center_slice, center_row = load_four(table + 4)
     blocks = (views * cells + RAYS - 1) // RAYS
-    page = (tl.program_id(0) // blocks).to(tl.int64)  # one detector row of one problem
-    ray = tl.program_id(0) % blocks * RAYS + tl.arange(0, RAYS)[None, :]
+    program = start + tl.program_id(0)
+    page = (program // blocks).to(tl.int64)  # one detector row of one problem
+    ray = program % blocks * RAYS + tl.arange(0, RAYS)[None, :]
     view = table + LENGTHS + tl.minimum(ray // cells, views - 1)
     u = (ray % cells - center) * spacing
     offset, dx, dy, tilt = ray_of(u, tl.load(view), tl.load(view + views), source, reach, FAN)

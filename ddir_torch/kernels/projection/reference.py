@@ -32,7 +32,7 @@ def back_project(
     for rays, grid, stride in _sample_grids(angles, scan, data):
         values = (data.flatten(-2)[..., rays] * stride)[None, ..., None]
         values = values.expand(*values.shape[:-1], scan.steps)
-        images = images + spread(values, images, grid, 0, 0, False, [True, False])[0]
+        images += spread(values, images, grid, 0, 0, False, [True, False])[0]
     return images[0]
 
 
@@ -55,7 +55,7 @@ def interpolate_views(
     images = data.new_zeros(len(data), len(z), *scan.shape)
     count = math.ceil(_SAMPLES_AT_ONCE / images.numel())
     for turn, some in zip(radians.split(count), views.split(count, 1), strict=True):
-        cos, sin = (f(turn).to(data.dtype).view(-1, 1, 1, 1) for f in (torch.cos, torch.sin))
+        cos, sin = (f(turn).to(data).view(-1, 1, 1, 1) for f in (torch.cos, torch.sin))
         zoom = torch.ones_like(cos)
         if scan.source:
             zoom = scan.source / (scan.source - x * sin - y * cos).clamp(min=1)
@@ -95,13 +95,15 @@ def _sample_grids(
     height, width = scan.shape
     x = (2 * (scan.axis_column + offset * cos) + 1) / width - 1
     y = (2 * (scan.axis_row - offset * sin) + 1) / height - 1
-    origins = torch.stack([x, y], -1).view(-1, 1, 2).to(like.dtype)
-    strides = torch.stack([2 * sin / width, 2 * cos / height], -1).view(-1, 1, 2).to(like.dtype)
+    origins = torch.stack([x, y], -1).view(-1, 1, 2).to(like)
+    strides = torch.stack([2 * sin / width, 2 * cos / height], -1).view(-1, 1, 2).to(like)
     steps = torch.arange(scan.steps, dtype=like.dtype, device=like.device)
     t = steps[:, None] - scan.steps // 2
-    count = math.ceil(_SAMPLES_AT_ONCE / (scan.steps * (scan.rows or 1) * (len(like) + 2)))
+    # Back-projection writes whole images for each piece, so a piece grows with them.
+    at_once = max(_SAMPLES_AT_ONCE, 2 * len(like) * math.prod(scan.image_shape()))
+    count = math.ceil(at_once / (scan.steps * (scan.rows or 1) * (len(like) + 2)))
     if scan.rows:
-        cosines = tilt.cos().to(like.dtype).repeat(len(angles))
+        cosines = tilt.cos().to(like).repeat(len(angles))
         rises = torch.arange(scan.rows, dtype=like.dtype, device=like.device) - scan.center_row
         middles = steps - steps % scan.run + ((scan.run - 1) / 2 - scan.steps // 2)
     for first in range(0, len(origins), count):
