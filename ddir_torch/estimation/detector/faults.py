@@ -25,20 +25,19 @@ class Offsets:
     """An unknown for each cell and one for each view, both with a Gaussian prior.
 
     A cell's takes ⟨b, r⟩·b from the residual r along that cell, where b is `by_cell`. What many
-    neighbours share is left in, or the prior could dim a body that is centred on the axis. The
+    neighbours share stays, or the prior could dim a body that is centred on the axis. The
     views' go half before that and half after, which keeps the map self-adjoint.
     """
 
     by_cell: Tensor
     by_view: Tensor | None
+    high_pass: Tensor
 
     def remove(self, residual: Tensor) -> Tensor:
         residual = self._without_views(residual)
         sums = (self.by_cell * residual).sum(-2, keepdim=True)
-        width, broad = max(sums.shape[-1] // 16, 4) * 2 + 1, sums.flatten(0, -2)
-        for _ in range(2):
-            broad = functional.avg_pool1d(broad, width, 1, width // 2)
-        return self._without_views(residual.addcmul(self.by_cell, broad.view_as(sums) - sums))
+        taken = functional.conv1d(sums.flatten(0, -2)[:, None], self.high_pass, padding="same")
+        return self._without_views(residual.addcmul(self.by_cell, taken.view_as(sums), value=-1))
 
     def _without_views(self, residual: Tensor) -> Tensor:
         if self.by_view is None:
@@ -81,7 +80,10 @@ class DetectorFaults(DataFidelity):
         by_cell = gains * _shares(self._of_cells, weights.sum(-2, keepdim=True), noise)[0]
         if self._of_views is not None:
             by_view = gains * _shares(self._of_views, weights.sum(-1, keepdim=True), noise)[1]
-        return replace(measurement, nuisance=Offsets(by_cell, by_view))
+        reach = max(weights.shape[-1] // 8, 8)
+        lags = torch.arange(-reach, reach + 1, dtype=gains.dtype, device=gains.device).abs()
+        high_pass = (lags - reach) / reach**2 + (lags == 0)
+        return replace(measurement, nuisance=Offsets(by_cell, by_view, high_pass[None, None]))
 
     @property
     def summary(self) -> str:

@@ -34,7 +34,9 @@ def bad_cells(sinograms: Tensor, center: float | None, span: Tensor) -> Tensor:
     slope = running_median(level, 5).diff(prepend=level[..., 1:2]).abs()
     usual = usual.maximum(0.3 * running_max(slope, 5))
     is_erratic = straying > torch.maximum(3 * usual, _LEAST_FAULT / 2 * span)
-    return is_erratic & (straying > running_max(straying * ~is_erratic, 5))  # or it is that trail
+    return is_erratic & (
+        straying > 1.5 * running_max(straying * ~is_erratic, 5)
+    )  # or it is that trail
 
 
 def without_zingers(sinograms: Tensor, span: Tensor, step_deg: float) -> tuple[Tensor, Tensor]:
