@@ -16,11 +16,11 @@ from ddir_torch.io.header import Header
 from ddir_torch.preparation.sinograms import Sinogram, stacked
 from ddir_torch.tiling.slabs import slabs_within
 
-# The peak use for each voxel and for each ray, as benchmarks/whole_scans.py measures it.
-_ITERATIVE_BYTES, _DIRECT_BYTES = (120, 120), (12, 100)
+# The peak use for each voxel and for each ray, measured on a CPU.
+_ITERATIVE_BYTES, _FBP_BYTES, _FDK_BYTES = (120, 120), (80, 60), (16, 50)
 _OVERLAP = 2  # slices on each side of a cut between slabs; FDK needs none
 # Over the cost of the thinnest slab, if that is beyond the budget. Thin slabs repeat most work.
-_SLACK, _SLACK_OVER_A_BUDGET = 1.75, 1.15
+_SLACK, _SLACK_OVER_A_BUDGET = 1.75, 1.05
 _SURELY_TOO_MUCH = 2
 _READING_SHARE = 0.1  # of the budget, for the rows that are read at once
 
@@ -72,7 +72,8 @@ class Parts:
     def values(self, part: Part) -> int:
         """What it takes of the budget."""
         operator = part.operator
-        by_voxel, by_ray = _DIRECT_BYTES if self._is_direct else _ITERATIVE_BYTES
+        direct = _FDK_BYTES if self._geometry.cone else _FBP_BYTES
+        by_voxel, by_ray = direct if self._is_direct else _ITERATIVE_BYTES
         voxels = math.prod(operator.shape if self._is_direct else operator.scene_shape)
         rays = len(part.rows) * len(operator.angles_deg) * operator.detectors
         return math.ceil((by_voxel * voxels + by_ray * rays) / BYTES_PER_VALUE)

@@ -29,7 +29,6 @@ from ddir_torch.solver.back_projection import back_project, line_integrals
 
 # A report holds the others only where they are set, so that older reports stay up to date.
 _FIRST_SETTINGS = ("angles", "center", "every", "size", "squared", "fbp")
-_SLICES_TOGETHER = 8
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class TomographyTask:
                 kind = _Kind(part, unit, per_pixel, span, weights is not None, *own)
                 data = (sinogram.values / unit**self._power).astype(np.float32)
                 del sinogram  # or it would stay while the part is solved
-                yield Problem(data, kind, parts.values(part), together=_SLICES_TOGETHER)
+                yield Problem(data, kind, parts.values(part), together=part.operator.least_block())
 
         record = geometry.record | scan.record | {"units": asked.units}
         if geometry.cone:
