@@ -168,7 +168,7 @@ def test_a_white_page_is_not_taken_for_a_lamp_or_for_an_error(seed):
     data = torch.tensor((ndimage.gaussian_filter(page, 1.5) + noise)[FRAME].clip(max=1)).float()
     result = restored(data, gaussian(1.5))
     assert result.converged
-    assert psnr(result.image, page) > psnr(data, page) + 10
+    assert psnr(result.image, page) > psnr(data, page) + 30
 
 
 def test_the_corrected_psf_is_returned_and_saved(tmp_path):

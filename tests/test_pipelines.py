@@ -1,6 +1,7 @@
 """Reconstruction inside torch pipelines, and gradients through it."""
 
 import copy
+import dataclasses
 import io
 import pickle
 
@@ -132,13 +133,19 @@ def test_without_gradients_autograd_operators_still_work(data, build, made_insid
     assert all(weight.grad is None for weight in operator.parameters())
 
 
+def assert_equal(result, expected):
+    assert result.fidelity.summary == expected.fidelity.summary
+    ours, theirs = (vars(x) | {"fidelity": None} for x in (result, expected))
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("build", [lambda: BLUR, convolution], ids=["blur", "network"])
 def test_autocast_changes_nothing(data, build, method, device):
     operator, data = copy.deepcopy(build()).to(device), data.to(device)
     expected = ddir.reconstruct(operator, data, method=method, max_iterations=5)
     with torch.autocast(device.type, torch.bfloat16):
         result = ddir.reconstruct(operator, data, method=method, max_iterations=5)
-    torch.testing.assert_close(vars(result), vars(expected), rtol=0, atol=0)
+    assert_equal(result, expected)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -146,8 +153,7 @@ def test_half_precision_keeps_norms_and_the_stop_in_float32(data, dtype, method,
     data = (200 * data).to(device, dtype)  # its squared norm overflows float16
     options = {"noise_std": 2.0, "method": method, "max_iterations": 30}
     result, expected = (ddir.reconstruct(BLUR, x, **options) for x in (data, data.float()))
-    wanted = vars(expected) | {"image": expected.image.to(dtype)}
-    torch.testing.assert_close(vars(result), wanted, rtol=0, atol=0)
+    assert_equal(result, dataclasses.replace(expected, image=expected.image.to(dtype)))
 
 
 def test_a_layer_in_half_precision(data):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.elementwise import Samples, Scalars, elementwise
-from ..kernels.vectors import difference, each, root, rounding, squared_norm
+from ..kernels.elementwise import Samples, Scalars, Sums, elementwise
+from ..kernels.vectors import difference, root, rounding
 from .schedule import LEARNED, Schedule
 
 
@@ -21,9 +21,18 @@ class Scale(NamedTuple):
 
 def contrast(images: Tensor) -> Tensor:
     """Four standard deviations of each image (N, ...), or its rounding if it is flat. Never 0."""
-    mean = images.flatten(1).mean(1)
-    spread = 4 * root(squared_norm(images - each(mean, images)) / images[0].numel())
-    spread = torch.maximum(spread, 5 * rounding(images) * mean.abs())
+    mean, pixels = images.flatten(1).mean(1), images[0].numel()
+    return _contrast(_squares_about(images, mean), mean, pixels, 5 * rounding(images))
+
+
+@elementwise
+def _squares_about(images: Samples, mean: Scalars) -> Sums:
+    return (images - mean).square()
+
+
+@elementwise
+def _contrast(squares: Scalars, mean: Scalars, pixels: float, least_share: float) -> Scalars:
+    spread = torch.maximum(4 * root(squares / pixels), least_share * mean.abs())
     return spread.masked_fill(spread == 0, 1)
 
 

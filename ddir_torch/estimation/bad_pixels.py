@@ -14,11 +14,12 @@ from ..kernels.padding import pad
 from ..kernels.vectors import each
 from ..operators.base import Operator
 from ..operators.mask import filled_in
-from .noise.reading import can_be_read, read_noise
+from .noise.reading import can_be_read, reading_of
 
 _DEVIATIONS = 6  # noise passes it once in 10⁹ samples
 _PHOTONS = 5  # more, since few photons have a longer tail than a Gaussian
-_TAIL, _TAIL_OF_NOISE = 0.005, 2.6  # a share of the samples, and the deviations that they pass
+_TAIL, _TAIL_OF_NOISE = 0.002, 2.9  # a share of the samples, and the deviations that they pass
+_GRAIN_TAIL = 2  # a sharp picture's glints reach so much further than Gaussian noise would
 _FEWEST_IN_TAIL, _MOST_SAMPLES, _MOST_SCORE = 16, 2**16, 1e3
 _PSF_MARGIN = 2  # on the contrast of the PSF's own peak
 _LEAST_CONTRAST = 1.5  # a Gaussian of σ = 0.75 has less, so a PSF given too wide harms no star
@@ -47,12 +48,12 @@ class BadPixels(DataFidelity):
         if line is None and measurement.noise_std is not None:
             # A given level mostly shows that nothing is amiss, for less than reading the camera.
             variance = each(measurement.noise_std**2, data)
-            even = _widened(NoiseLine(0 * variance, 0 * variance, variance), data, usual)
-            if not torch.logical_or(*_hot_and_dead(measurement, usual, contrast, even)).any():
+            even = NoiseLine(0 * variance, 0 * variance, variance)
+            if not _has_any(measurement, usual, contrast, even) or not _has_any(
+                measurement, usual, contrast, _widened(even, data, usual)
+            ):
                 return self, measurement
-        line = line or _widened(
-            read_noise(operator, data, measurement.weights).line(data), data, usual
-        )
+        line = line or _widened(reading_of(operator, measurement).line(data), data, usual)
         is_hot, is_dead = _hot_and_dead(measurement, usual, contrast, line)
         is_bad = is_hot | is_dead
         if not is_bad.any():
@@ -67,6 +68,10 @@ class BadPixels(DataFidelity):
     @property
     def summary(self) -> str:
         return ""
+
+
+def _has_any(measurement: Measurement, usual: Tensor, contrast: Tensor, line: NoiseLine) -> bool:
+    return bool(torch.logical_or(*_hot_and_dead(measurement, usual, contrast, line)).any())
 
 
 def _hot_and_dead(
@@ -111,7 +116,9 @@ def _widened(line: NoiseLine, data: Tensor, usual: Tensor) -> NoiseLine:
         return (torch.minimum(*both) / _TAIL_OF_NOISE).view(*data.shape[:2], *[1] * (data.ndim - 2))
 
     factor = tail(scores).clamp(min=1)
-    grain = (1 - 1 / factor) * tail(deviations.nan_to_num())  # it does not end in the dark
+    grain = (
+        _GRAIN_TAIL * (1 - 1 / factor) * tail(deviations.nan_to_num())
+    )  # it does not end in the dark
     line = line.scaled(factor**2)
     return replace(line, dark_variance=line.dark_variance + grain**2)
 

@@ -47,6 +47,7 @@ class Measurement:
         kept: a mask of the samples that go into the result as they came.
         is_level_bound: the problems whose `noise_std` is only an upper bound.
         estimates: by name, each channel's value and its standard error, (N, C, 2).
+        memo: what one term of a calibration leaves for the next. A changed copy starts without.
     """
 
     data: Tensor
@@ -64,6 +65,7 @@ class Measurement:
     kept: Tensor | None = None
     is_level_bound: Tensor | None = None
     estimates: dict[str, Tensor] = field(default_factory=dict)
+    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def has_photons(self) -> Tensor:

@@ -17,7 +17,7 @@ class NoiseLine:
     dark_variance: Tensor
 
     def variance(self, values: Tensor) -> Tensor:
-        return _variance(values - self.background, self.gain, self.dark_variance)
+        return _variance_at(values, self.background, self.gain, self.dark_variance)
 
     def scaled(self, factor: Tensor) -> "NoiseLine":
         return NoiseLine(self.background, factor * self.gain, factor * self.dark_variance)
@@ -25,6 +25,13 @@ class NoiseLine:
 
 def _variance(light: Tensor, gain: Tensor, dark_variance: Tensor) -> Tensor:
     return dark_variance + gain * light.clamp(min=0)
+
+
+@elementwise
+def _variance_at(
+    values: Samples, background: Samples, gain: Samples, dark_variance: Samples
+) -> Samples:
+    return _variance(values - background, gain, dark_variance)
 
 
 @elementwise

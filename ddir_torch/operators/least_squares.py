@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.elementwise import Flags, Samples, Scalars, Sums, elementwise
-from ..kernels.vectors import descend, dot, ratio, squared_norm
+from ..kernels.vectors import as_real, descend, dot, ratio, squared_norm
 from .autograd_products import Map
 from .preconditioner import Preconditioner
 
@@ -116,8 +116,12 @@ def conjugate_gradients(
             *products, curvature, enough, forcing, going
         )
         unknowns, along = _conjugate_move(unknowns, scaled, last.unknowns, share, length)
-        residual, pushed = _conjugate_move(residual, pushed, last.data, share, length)
-        weighed = descend(new.weighed, share, last.weighed) if task.weigh else pushed
+        if task.weigh:
+            moving = residual, pushed, last.data, new.weighed, last.weighed
+            residual, pushed, weighed = _weighted_move(*moving, share, length)
+        else:
+            residual, pushed = _conjugate_move(residual, pushed, last.data, share, length)
+            weighed = pushed
         last = _Direction(along, pushed, weighed)
         if step + 1 == most_steps or (may_ask and not going.any()):
             break
@@ -139,16 +143,21 @@ def _same(x: Tensor) -> Tensor:
 
 def _inner_products(
     new: _Direction, last: _Direction, uphill: Tensor, damping: Tensor, is_dual: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The curvatures of `new` with itself and with `last`, and the slopes along both."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None, Tensor | None]:
+    """The curvatures of `new` with itself and with `last`, and the slopes along both.
+
+    Then come the data's parts of those curvatures, unless they are included.
+    """
     if is_dual:  # ⟨Gᵀa, Gᵀb⟩ = ⟨a, GGᵀb⟩, so no image is needed
-        return _search_products(new.unknowns, new.weighed, damping, uphill, new.data, last.data)
-    step = new.unknowns
-    own, mixed, slope, last_slope = _search_products(
-        step, None, damping, uphill, step, last.unknowns
-    )
-    own, mixed = own + dot(new.weighed, new.data), mixed + dot(new.weighed, last.data)
-    return own, mixed, slope, last_slope
+        terms = new.unknowns, new.weighed, damping, uphill, new.data, last.data
+        return *_search_products(*terms), None, None
+    own = _search_products(new.unknowns, None, damping, uphill, new.unknowns, last.unknowns)
+    return *own, *_data_products(*map(as_real, (new.weighed, new.data, last.data)))
+
+
+@elementwise
+def _data_products(weighed: Samples, new: Samples, last: Samples) -> tuple[Sums, Sums]:
+    return weighed * new, weighed * last
 
 
 @elementwise
@@ -170,12 +179,16 @@ def _line_search(
     mixed: Scalars,
     slope: Scalars,
     last_slope: Scalars,
+    own_in_data: Scalars | None,
+    mixed_in_data: Scalars | None,
     last_curvature: Scalars,
     enough: Scalars,
     forcing: float,
     going: Flags,
 ) -> tuple[Scalars, Scalars, Scalars, Scalars, Scalars, Flags]:
     """The share of the last direction to take out, and the exact step along what is left."""
+    if own_in_data is not None and mixed_in_data is not None:
+        own, mixed = own + own_in_data, mixed + mixed_in_data
     share = ratio(mixed, last_curvature)
     share = torch.where(going & (own - share * mixed > _LEAST_NEW * own), share, 0)
     curvature, slope = own - share * mixed, slope - share * last_slope
@@ -191,6 +204,20 @@ def _conjugate_move(
 ) -> tuple[Samples, Samples]:
     along = new - share * last
     return x - length * along, along
+
+
+@elementwise
+def _weighted_move(
+    residual: Samples,
+    new: Samples,
+    last: Samples,
+    new_weighed: Samples,
+    last_weighed: Samples,
+    share: Scalars,
+    length: Scalars,
+) -> tuple[Samples, Samples, Samples]:
+    along = new - share * last
+    return residual - length * along, along, new_weighed - share * last_weighed
 
 
 @elementwise

@@ -46,7 +46,9 @@ def find_rotation_axis(
 def without_spikes(sinogram: np.ndarray) -> np.ndarray:
     """A median across cells takes out zingers and narrow stripes, and moves no edge."""
     width = 5 if sinogram.shape[-1] >= 100 else 3
-    return running_median(torch.from_numpy(np.require(sinogram, np.float64, ["C", "W"])), width).numpy()
+    return running_median(
+        torch.from_numpy(np.require(sinogram, np.float64, ["C", "W"])), width
+    ).numpy()
 
 
 def edges_of(sinogram: np.ndarray) -> np.ndarray:

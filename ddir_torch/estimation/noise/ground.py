@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...fidelity.censoring import censored_moments
+from ...kernels.elementwise import Samples, Scalars, Sums, elementwise
 from ...kernels.vectors import ratio
 from .regression import Regression
 
@@ -44,13 +45,12 @@ def read_ground(data: Tensor, is_cut: Tensor | None, noise: Regression) -> Groun
     low = levels.sort().values.gather(2, count // 50)  # NaN comes last
     error = noise.at(low).sqrt() / _BLOCK
     # On a flat ground, the lowest fiftieth ends two deviations below it. Mean shift finds its top.
-    mode = low + 1.5 * error
+    rows, start, width = levels.flatten(0, 1), low.flatten(), error.flatten()
+    total = near = None
     for _ in range(4):
-        is_near = (levels - mode).abs() <= 1.5 * error
-        mode = torch.minimum(levels.where(is_near, torch.nan).nanmean(2, True), low + 2.1 * error)
-    mode = mode.where(mode.isfinite(), low)
-    is_near = (levels - mode).abs() <= 2 * error
-    share = is_near.sum(2, keepdim=True) / count
+        total, near, _ = _near_mode(rows, start, width, total, near, 1.5)
+    _, near, mode = (x.view_as(low) for x in _near_mode(rows, start, width, total, near, 2))
+    share = near / count
     if is_cut is not None:  # one block's share of cut samples is too rough for the level
         is_near = (levels - mode).abs() <= 5 * error
         pooled = (x.where(is_near, torch.nan).nanmean(2, True) for x in (means, cut))
@@ -59,6 +59,23 @@ def read_ground(data: Tensor, is_cut: Tensor | None, noise: Regression) -> Groun
     is_flat, light = share >= _FLAT_SHARE[data.ndim - 2], (levels - mode).view_as(grid)
     error = torch.where(is_flat, error / (share * count).sqrt(), error)
     return Ground(mode, error, is_flat, levels.nanmean(2, True), brightest, _detail(light))
+
+
+@elementwise
+def _near_mode(
+    levels: Samples,
+    low: Scalars,
+    error: Scalars,
+    total: Scalars | None,
+    count: Scalars | None,
+    errors: float,
+) -> tuple[Sums, Sums, Scalars]:
+    """The sum and count of the levels near the mode that the last sum and count give, and it."""
+    mode = low + 1.5 * error
+    if total is not None and count is not None:
+        mode = torch.minimum(total / count, low + 2.1 * error).where(count > 0, low)
+    is_near = (levels - mode).abs() <= errors * error
+    return levels.where(is_near, 0), torch.where(is_near, torch.full_like(levels, 1), 0), mode
 
 
 def _uncut(mean: Tensor, share: Tensor, noise: Regression) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...fidelity.censoring import censored_moments
+from ...fidelity.measurement import Measurement
 from ...fidelity.photons import NoiseLine
 from ...kernels.vectors import each, ratio, rounding
 from ...operators.base import Operator
@@ -57,6 +58,13 @@ def line_for(data: Tensor, *terms: Tensor) -> NoiseLine:
 
 def can_be_read(data: Tensor) -> bool:
     return min(data.shape[-2:]) >= SIDE and not data.is_complex()
+
+
+def reading_of(operator: Operator, measurement: Measurement) -> Reading:
+    """`read_noise`, once for each measurement."""
+    if "noise" not in measurement.memo:
+        measurement.memo["noise"] = read_noise(operator, measurement.data, measurement.weights)
+    return measurement.memo["noise"]
 
 
 @torch.no_grad()

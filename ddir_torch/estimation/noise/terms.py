@@ -15,7 +15,7 @@ from ...kernels.vectors import each, ratio, rounding, squared_norm
 from ...operators.base import Operator
 from .model import NoiseModel, PhotonWeighting
 from .probes import SIDE
-from .reading import Reading, can_be_read, line_for, read_noise
+from .reading import Reading, can_be_read, line_for, read_noise, reading_of
 from .view import noise_view
 
 _UNSURE = 0.25  # the variance's relative error, from which on the solve must find the level
@@ -49,7 +49,7 @@ class GaussianNoise(DataFidelity):
         if self._known is not None:
             model = self._known
         elif (view := noise_view(operator, measurement, guess)) is not None:
-            reading = read_noise(operator, view.measurement.data, view.measurement.weights)
+            reading = reading_of(operator, view.measurement)
             model = self._model(operator, view.measurement, reading, view.shows_noise)
         else:
             std = _all_of(measurement)
