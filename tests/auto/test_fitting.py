@@ -47,6 +47,14 @@ def test_a_parameter_that_is_half_off_costs_little(kind, factor):
         assert getattr(given, name).requires_grad
 
 
+def test_a_distance_is_not_lost_behind_a_strong_object():
+    model, names, data, truth = case(
+        "distance", samples.camera()[::2, ::2][80:176, 80:176] / 255, 0.01
+    )
+    found = only_fitted(model(1.5), data, names, initial=0 * truth).parameters
+    assert found["distance"] == pytest.approx(60, rel=0.01)
+
+
 def test_a_right_value_stays_beside_a_wrong_one():
     _, _, data, truth = case("gain", SCENE, 0.01)
     found = only_fitted(Frames((1.0, -3.0), 1.2), data, initial=0 * truth).parameters

@@ -7,6 +7,7 @@ the data does not hold, so a blur does not collapse to a point. Each problem has
 level, exponent and softness, here called its nuisances.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,8 +19,9 @@ from ...kernels.vectors import as_real, dot, each, random_signs, ratio, squared_
 from ...operators.base import Operator
 from .posterior import Linearised, Posterior, cosine, frequencies
 
-# The usual exponent and softness of a training photograph, and their deviations.
-_EXPONENT, _SOFTNESS = (2.4, 0.3), (0.05, 0.18)
+# The usual exponent and softness of a training photograph, and their deviations. The softness errs
+# upwards, as a blur that is fitted too wide does more harm than one too narrow.
+_EXPONENT, _SOFTNESS = (2.4, 0.3), (0.2, 0.28)
 _FIRST_NOISE, _LEAST_NOISE = 0.03, 1e-5  # of the data's variance; a noisy start smooths the search
 _DIFFERENCE = 3e-3  # of a parameter's scale
 # A solve's error, over the noise's energy. It enters a gradient to first order, a cost to second.
@@ -78,18 +80,20 @@ class Likelihood:
         self._nuisances += change.to(self._nuisances)
         self._nuisances[:, 0].clamp_(min=self._least_noise)
 
-    def accepts(self, theta: Tensor) -> bool:
-        try:
-            return bool(self._model_at(theta)(cosine(self._images, inverse=True)).isfinite().all())
-        except ValueError:
-            return False
-
     def cost(self, theta: Tensor) -> float:
-        """−2 log likelihood but for a constant, with the best common factor on noise and level."""
-        posterior, images, residual = self._fitted(theta, _ROUGH_TOLERANCE)
-        energy = squared_norm(residual) + dot(images, posterior.damping * images)
+        """−2 log likelihood a sample, roughly and but for a constant; infinite if θ is refused.
+
+        It is that of the best common factor on noise and level.
+        """
+        try:
+            posterior, images, residual = self._fitted(theta, _ROUGH_TOLERANCE)
+        except ValueError:
+            return math.inf
+        damping = posterior.damping
+        energy = squared_norm(residual) + dot(images, damping * images)
         costs = self._samples * energy.log() + posterior.log_determinant(_ROUGH_TOLERANCE)
-        return float(costs.cpu().double().sum())
+        costs -= damping.where(self._is_detail, 1).log().flatten(1).sum(1)
+        return float((costs.sum() / self._samples.sum()).nan_to_num(math.inf, math.inf, math.inf))
 
     def slopes(self, theta: Tensor) -> Slopes:
         """The gradient is what a simulation from the model shows, less what the data does.

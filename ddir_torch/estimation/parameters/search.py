@@ -1,6 +1,5 @@
 """The likeliest parameters, of which only those change that the data contradicts."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -9,10 +8,11 @@ from torch import Tensor
 from .likelihood import NUISANCES, Likelihood, Slopes
 
 _FACTORS = [1.2**power for power in range(-4, 5)]  # tried on each lone parameter
-_MOST_STEPS, _MOST_TRUST = 20, 4
+_MOST_STEPS, _MOST_TRUST, _MOST_TRIES = 20, 4, 3
+_ROUGHNESS = 0.01  # of `cost`; a step that raises it by more has left its valley
 _LONGEST_STEP = 0.3  # of a parameter's scale
 _LONGEST_NUISANCE_STEPS = 2.0, 2.0, 0.5, 0.3
-_SETTLED = 2.0  # the fall in −2 log likelihood that a step promises
+_SETTLED, _LOST = 2, 200  # the fall in −2 log likelihood that a step promises
 _VAGUE = 0.35  # of the scale: with a larger standard error, a direction is not determined
 _ROUNDING = 10  # times the solves' estimate of their own error
 _FAINT = 0.02  # of a direction's effect on the data; one fixed frame among 33 leaves more
@@ -45,33 +45,32 @@ def likeliest(likelihood: Likelihood, given: Tensor, scanned: list[int]) -> Fit:
             theta.index_fill(0, torch.tensor(index, device="cpu"), f * given[index])
             for f in _FACTORS
         ]
-        theta = min(trials, key=lambda trial: _cost(likelihood, trial))
+        theta = min(trials, key=likelihood.cost)
 
     longest = given.new_tensor(_LONGEST_NUISANCE_STEPS)
-    trust, taken, last = 1.0, 1.0, 0 * given
+    trust, taken, last, cost = 1.0, 1.0, 0 * given, likelihood.cost(theta)
     for _ in range(_MOST_STEPS):
         newton = _newton(likelihood.slopes(theta), theta, given)
         # Where the curvature was misjudged, the new step repeats or undoes a share of the last.
         repeated = float(newton.step @ last / (last @ last)) if last.any() else 0
         trust = min(max(taken / max(1 - repeated, 1e-3), trust / 2), 2 * trust, _MOST_TRUST)
         last, taken = newton.step, min(trust, float(_LONGEST_STEP / newton.step.abs().max()))
-        step = _accepted(likelihood, theta, taken * newton.step)
-        theta = theta + step
-        following = newton.nuisance_step - newton.following @ step
-        likelihood.move(following / (following / longest).abs().amax(1, keepdim=True).clamp(min=1))
         if newton.fall < _SETTLED:
-            break
+            return _contradicted(given, theta + min(taken, 1) * newton.step, newton.covariance)
+        for _ in range(_MOST_TRIES):
+            change = newton.nuisance_step - taken * newton.following @ newton.step
+            change /= (change / longest).abs().amax(1, keepdim=True).clamp(min=1)
+            likelihood.move(change)
+            if (reached := likelihood.cost(theta + taken * newton.step)) < cost + _ROUGHNESS:
+                theta, cost = theta + taken * newton.step, reached
+                break
+            likelihood.move(-change)
+            trust = taken = taken / 3
+        else:  # θ is at a limit of the model's, or the nuisances went too far
+            likelihood.move(change / 2)
+    if newton.fall > _LOST:
+        return Fit(given, torch.full_like(given, torch.inf))
     return _contradicted(given, theta, newton.covariance)
-
-
-def _accepted(likelihood: Likelihood, theta: Tensor, step: Tensor) -> Tensor:
-    """The step, or a part of it if the model refuses where it leads, as to a width below 0."""
-    parts = (step / 2**halvings for halvings in range(8))
-    return next((part for part in parts if likelihood.accepts(theta + 1.1 * part)), 0 * step)
-
-
-def _cost(likelihood: Likelihood, theta: Tensor) -> float:
-    return likelihood.cost(theta) if likelihood.accepts(theta) else math.inf
 
 
 def _newton(slopes: Slopes, theta: Tensor, given: Tensor) -> _Newton:
