@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from . import default, gpu_counts, growth, kernels, roofline, steps, time_to_psnr
+from . import default, gpu_counts, growth, kernels, roofline, steps, time_to_psnr, training
 from .timing import Setup
 
 PARTS = {
@@ -24,6 +24,7 @@ PARTS = {
     "processes": growth.whole_processes,
     "kernels": roofline.against_torch,
     "roofline": roofline.hot_kernels,
+    "training": training.through_a_function,
     "gpu-counts": gpu_counts.per_step,
     "gpu-functions": gpu_counts.by_function,
     "gpu-projections": gpu_counts.per_projection,
