@@ -52,6 +52,9 @@ def completed(stated: Setup, given: Setup, cells: int, binning: int) -> Setup:
         is_cone=stated.is_cone or given.is_cone,
     )
     source = setup.source_distance
+    if source and given.source_distance and not cell:  # the distances are then in cells
+        detector = (setup.detector_distance or 0) / binning
+        return setup._replace(source_distance=source / binning, detector_distance=detector)
     if source is None or given.source_distance is not None:
         return setup
     is_far = source > _BEAMLINE

@@ -53,6 +53,8 @@ def find_hardening(
     sinograms: np.ndarray, angles: np.ndarray, center: float, beam: Beam
 ) -> Hardening | None:
     """From (slices, angles, cells). None if the sample has too little that is uniform."""
+    unit = float(np.abs(sinograms).max()) or 1
+    sinograms = sinograms / unit
     if (slices := _slices_of_powers(sinograms, angles, center, beam)) is None:
         return None
     plain = slices[0]
@@ -90,7 +92,8 @@ def find_hardening(
         return Hardening()
     if curve.coef[2] < 0 or curve.deriv()(reached).min() <= 0:
         return None  # no spectrum does that, so it is the sample's own
-    return Hardening(tuple(float(f"{c:.4g}") for c in curve.coef[1:]), cupping)
+    in_own_units = curve.coef[1:] / unit ** np.arange(_DEGREE)
+    return Hardening(tuple(float(f"{c:.4g}") for c in in_own_units), cupping)
 
 
 def _slices_of_powers(

@@ -70,7 +70,8 @@ def levelled(scan: Scan, center: float, slope: float) -> Scan:
 
         def make(block: np.ndarray) -> np.ndarray:
             low, high = (block[np.searchsorted(needed, at), :, across] for at in (below, above))
-            return np.asarray(low + share * (high - low)).swapaxes(1, 2)
+            mixed = low + share * (high - low)
+            return np.where(np.isnan(mixed), np.fmax(low, high), mixed).swapaxes(1, 2)
 
         return needed, make
 

@@ -13,7 +13,8 @@ from .rotation_axis import find_rotation_axis, opposite_projections, stays_in_vi
 
 _VIEWS = 90  # in half a turn; they place the axis in a row about as well as all
 _FAINT = 0.2  # of the strongest row's deviation; such a row shows mostly air
-_CHANCE = 0.01  # of taking an upright axis for a tilted one
+_CHANCE = 0.002  # of taking an upright axis for a tilted one
+_MOST_ERRORS = 30  # that so low a chance asks of three rows
 _HARMLESS = 0.05  # cells, by which the axis may be off in the outer rows
 _LEAST_RISE = 0.1  # rows, from the axis to the detector's edge; below it no row is mixed
 _USUAL_SLOPE = 0.02  # about a degree; a steeper one more likely comes from rows that were skipped
@@ -135,7 +136,8 @@ def _line_of_axes(
     off = np.abs(center - robust.slope * height - robust.intercept)
     kept = off <= max(6 * np.median(off), 2 * _HARMLESS, np.sort(off)[2])
     fit = stats.linregress(height[kept], center[kept])
-    return Estimate(float(fit.slope), float(fit.stderr * stats.t.isf(_CHANCE / 2, kept.sum() - 2)))
+    errors = min(stats.t.isf(_CHANCE / 2, kept.sum() - 2), _MOST_ERRORS)
+    return Estimate(float(fit.slope), float(errors * fit.stderr))
 
 
 def _inconsistency(sinograms: np.ndarray, angles: np.ndarray) -> float:

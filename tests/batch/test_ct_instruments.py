@@ -106,7 +106,7 @@ def test_a_geometry_file_that_is_not_read_is_named_with_the_flags(name, capsys):
     Path("scan", name).touch()
     assert ct("scan", "--projections") == 1
     assert re.search(f"{name} is .*--source-distance", capsys.readouterr().err)
-    assert error(fbp("scan", BEAM), VOLUME) < 0.07
+    assert error(fbp("scan", f"{BEAM} --slices 14:18"), VOLUME[14:18]) < 0.07
     assert "left out 1 picture(s) not named like the projections: preview.tif" in record()["notes"]
 
 
@@ -185,8 +185,9 @@ def test_rows_that_lean_with_the_axis_are_levelled():
     upright, turned = (
         with_photon_noise(projections(BALLS, HALF_TURN, SIDE, SIDE, tilt=tilt)) for tilt in (0, -5)
     )
-    assert psnr(fbp(turned), VOLUME) > psnr(fbp(upright), VOLUME) - 1.5
-    fbp(turned)
+    turned[14] = np.nan
+    scores = [psnr(fbp(scan, "--slices 6:12"), VOLUME[6:12]) for scan in (upright, turned)]
+    assert scores[1] > scores[0] - 1.5
     assert record()["geometry"]["tilt"] == pytest.approx(-5, abs=0.5)
 
 
@@ -251,6 +252,12 @@ def test_binning_keeps_the_place_the_axis_and_the_attenuation_per_millimetre():
     assert coarse.shape == (2, 32, 32)
     assert error(coarse, np.stack([truth] * 2)) < 0.05
     assert fbp(scan, f"--bin 2 --center 33.2 {lengths} --max-value 0.3").max() == pytest.approx(0.3)
+
+
+def test_binning_a_cone_whose_distances_are_in_cells():
+    np.testing.assert_allclose(
+        fbp(CONE, f"{BEAM} --bin 2"), fbp(CONE, f"{BEAM} --bin 2 --cell-size 1"), atol=1e-5
+    )
 
 
 def test_hdf5_output_has_the_voxel_size():

@@ -11,7 +11,6 @@ from ddir_torch.preparation.beam import beam_of
 from ddir_torch.preparation.projections import from_binned, to_binned
 from ddir_torch.preparation.survey import Survey
 from ddir_torch.preparation.tilt import Tilt
-from ddir_torch.preparation.turn import find_turn
 
 _THUMBNAIL_CELLS = 48
 _NEARLY_HALF_A_TURN = 174
@@ -36,6 +35,12 @@ class Alignment:
         self.survey = survey.under(self.tilt)
         self.orbit_row = self._orbit_row() if setup.is_cone else None
         self.center = self._center()
+        views = survey.scan.views
+        room = min(self.center, views.cells - 1 - self.center) + 0.5
+        if abs(self.tilt.shift((views.rows - 1) / 2)) > room:
+            raise ValueError(
+                f"at a tilt of {self.tilt.degrees:.3g}° its axis leaves the detector; see --tilt"
+            )
 
     @property
     def record(self) -> dict[str, float]:
@@ -53,10 +58,10 @@ class Alignment:
         return found
 
     def _angles(self) -> np.ndarray:
-        mean, angles = self.survey.mean, self.survey.scan.angles
+        angles = self.survey.scan.angles
         if angles is None:
             try:
-                angles, is_end_sure = find_turn(mean, self._reach)
+                angles, is_end_sure = self.survey.find_turn(self._reach)
             except ValueError as error:
                 raise ValueError(f"{error}; give the angles with --angles") from error
             stop = 360 if angles[-1] > 180 else 180
