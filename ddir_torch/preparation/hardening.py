@@ -92,7 +92,7 @@ def find_hardening(
         return Hardening()
     if curve.coef[2] < 0 or curve.deriv()(reached).min() <= 0:
         return None  # no spectrum does that, so it is the sample's own
-    in_own_units = curve.coef[1:] / unit ** np.arange(_DEGREE)
+    in_own_units = coefficients / coefficients[0] / unit ** np.arange(_DEGREE)
     return Hardening(tuple(float(f"{c:.4g}") for c in in_own_units), cupping)
 
 

@@ -15,7 +15,7 @@ from .planes import Estimate
 from .projections import binned, from_binned, levelled, to_binned, with_views
 from .rotation_axis import find_rotation_axis, without_spikes
 from .tilt import Tilt, find_tilt, leans, sparse_views, upright
-from .turn import Turn, find_turn, turns_backwards
+from .turn import turns_backwards
 
 _ROWS = 8
 _CLEARLY = 1.5  # the factor by which one way of turning must fit better
@@ -64,12 +64,6 @@ class Survey:
     def read(self, scan: Scan, rows: Sequence[int]) -> np.ndarray:
         found = (sinograms.of_row(row, self.holds_counts).values for row in scan.read(rows))
         return np.array([_line_integrals(values, self.is_squared) for values in found])
-
-    def find_turn(self, reach: float | None) -> Turn:
-        with suppress(ValueError):
-            return find_turn(self.mean, reach)
-        # Under a tilt the rows have different axes, so their mean is no sinogram.
-        return find_turn(self.fullest(1, (self.scan.views.rows - 1) / 2)[0], reach)
 
     def oriented(
         self, angles: np.ndarray, reach: float | None
@@ -140,7 +134,7 @@ class Survey:
         return np.concatenate([ends[:1], self.values, ends[-1:]])
 
     def fullest(self, count: int, near: float | None = None) -> np.ndarray:
-        """The rows with the most in them or, of those with much, those nearest to the row `near`."""
+        """The rows with the most in them or, of those with much, the nearest to a cone's orbit."""
         mass = self.values.mean((1, 2))
         distance = np.abs(np.subtract(self.rows, near or 0))
         rank = -mass if near is None else np.where(mass > mass.max() / 2, distance, math.inf)

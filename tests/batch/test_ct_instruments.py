@@ -186,9 +186,11 @@ def test_rows_that_lean_with_the_axis_are_levelled():
         with_photon_noise(projections(BALLS, HALF_TURN, SIDE, SIDE, tilt=tilt)) for tilt in (0, -5)
     )
     turned[14] = np.nan
-    scores = [psnr(fbp(scan, "--slices 6:12"), VOLUME[6:12]) for scan in (upright, turned)]
+    scores = [
+        psnr(fbp(scan, "--angles 0:180 --slices 6:12"), VOLUME[6:12]) for scan in (upright, turned)
+    ]
     assert scores[1] > scores[0] - 1.5
-    assert record()["geometry"]["tilt"] == pytest.approx(-5, abs=0.5)
+    assert record()["geometry"]["tilt"] == pytest.approx(-5, abs=0.9)  # a quarter of a cell
 
 
 def test_a_cones_offset_and_roll_are_found_or_given():

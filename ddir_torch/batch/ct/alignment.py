@@ -11,6 +11,7 @@ from ddir_torch.preparation.beam import beam_of
 from ddir_torch.preparation.projections import from_binned, to_binned
 from ddir_torch.preparation.survey import Survey
 from ddir_torch.preparation.tilt import Tilt
+from ddir_torch.preparation.turn import find_turn
 
 _THUMBNAIL_CELLS = 48
 _NEARLY_HALF_A_TURN = 174
@@ -61,7 +62,7 @@ class Alignment:
         angles = self.survey.scan.angles
         if angles is None:
             try:
-                angles, is_end_sure = self.survey.find_turn(self._reach)
+                angles, is_end_sure = find_turn(self.survey.mean, self._reach)
             except ValueError as error:
                 raise ValueError(f"{error}; give the angles with --angles") from error
             stop = 360 if angles[-1] > 180 else 180
