@@ -398,7 +398,7 @@ def test_a_crop_of_a_larger_scene_does_not_ring(method):
     ("arguments", "error", "words"),
     [
         ({"data": torch.ones(8, 8, dtype=torch.int16)}, TypeError, r"data.*torch\.int16"),
-        ({"data": np.ones((8, 8))}, TypeError, "data.*ndarray"),
+        ({"data": [[1.0] * 8] * 8}, TypeError, "data.*list"),
         ({"data": torch.ones(8)}, ValueError, r"data.*\(8,\)"),
         ({"data": torch.ones(0, 1, 8, 8)}, ValueError, r"\(0, 1, 8, 8\)"),
         ({"delta": -0.5}, ValueError, r"delta.*-0\.5"),

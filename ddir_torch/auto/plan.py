@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ..denoisers.default import ShippedPrior, default_prior
 from ..denoisers.foreign import Denoiser, as_prior
-from ..denoisers.prior import Prior
+from ..denoisers.prior import Prior, contrast
 from ..estimation.noise.terms import GaussianNoise
 from ..fidelity.base import DataFidelity
 from ..fidelity.measurement import Measurement
+from ..kernels.vectors import as_real
 from ..operators.base import Operator
 from ..operators.selection import Selection
 from ..solver.guided_lucy import GuidedLucy, is_light_only
@@ -24,6 +25,8 @@ from ..solver.self_calibrating import SelfCalibrating
 from .arguments import initial_guess
 from .start import best_start, has_colours
 
+_FAINT = 4 * 2**0.5  # deviations of the noise; at this contrast, the signal has its energy
+
 
 class Given(NamedTuple):
     """What the caller chose. None leaves it to the plan."""
@@ -34,6 +37,7 @@ class Given(NamedTuple):
     initial: Tensor | None = None
     bounds: Bounds | None = None
     iterations: int | None = None
+    verify: bool | None = False
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,9 @@ def plan(
         problem, is_unknown = _with_solved_noise(problem, start, batch, is_unknown), no
 
     def plan_for(rows: Tensor, kind: _Kind) -> Plan:
-        choice = Choice(type(method).__name__, prior_name, kind.noise_model, _advice(operator))
+        choice = Choice(
+            type(method).__name__, prior_name, kind.noise_model, _advice(operator), kind.is_verified
+        )
         if isinstance(method, PreconditionedDDIR) and kind.is_specimen:
             choice = choice._replace(method="GuidedLucy", prior=f"specimen-{start.ndim - 2}d")
             stages = max(GuidedLucy.stages, given.iterations or 0)
@@ -96,8 +102,11 @@ def plan(
 
     gains = measurement.estimates.get("gain")
     has_gain = no if gains is None else gains[..., 0].amax(1) > 0
-    flags = torch.stack([is_specimen, is_apart, is_unknown, measurement.has_photons, has_gain], 1)
-    kinds = [_Kind(*row) for row in flags.tolist()]
+    is_verified = no | bool(given.verify)
+    if given.verify is None and is_default and operator.guesses_well:
+        is_verified = _is_for_measuring(operator, measurement)
+    flags = is_specimen, is_apart, is_unknown, measurement.has_photons, has_gain, is_verified
+    kinds = [_Kind(*row) for row in torch.stack(flags, 1).tolist()]
     return [
         plan_for(batch.index[[row for row, other in enumerate(kinds) if other == kind]], kind)
         for kind in dict.fromkeys(kinds)
@@ -119,6 +128,7 @@ class _Kind(NamedTuple):
     is_unknown: bool
     has_photons: bool
     has_gain: bool
+    is_verified: bool
 
     @property
     def noise_model(self) -> str:
@@ -181,6 +191,14 @@ def _with_solved_noise(problem: Problem, start: Tensor, batch: Selection, rows: 
     )
     known = replace(measurement, noise_std=std, delta=delta, is_level_bound=found.is_noise_bound)
     return replace(problem, measurement=known)
+
+
+def _is_for_measuring(operator: Operator, measurement: Measurement) -> Tensor:
+    """Scans, volumes, specimens, and pictures that are mostly noise: all but photographs."""
+    data, std = measurement.data.detach(), measurement.noise_std
+    assert std is not None
+    is_faint = contrast(as_real(data)) < _FAINT * std
+    return measurement.has_photons | is_faint | (operator.view_axis is not None or data.ndim == 5)
 
 
 def _advice(operator: Operator) -> str:

@@ -11,10 +11,8 @@ from ..arrays import accepts_arrays
 from ..checks import check_count, check_images
 from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
-from ..estimation.residual import STRUCTURED, is_structured
-from ..fidelity.base import DataFidelity, Estimate, Sum
+from ..fidelity.base import DataFidelity
 from ..kernels.precision import full_precision
-from ..kernels.vectors import root
 from ..operators.base import Map
 from ..operators.selection import Selection
 from ..solver.ddir import DDIR
@@ -23,11 +21,12 @@ from ..solver.method import Method
 from ..solver.observers import HistoryRecorder, progress_bar, reporting_to
 from ..solver.preconditioned import PreconditionedDDIR
 from ..solver.problem import Bounds
-from ..solver.result import Choice, Result, Status
-from . import arguments
+from ..solver.result import Result
+from . import arguments, running
 from .fitting import fitted
 from .plan import Given, plan, run
-from .shapes import as_complex, in_solver_shapes
+from .results import Layout
+from .shapes import in_solver_shapes
 
 
 @accepts_arrays
@@ -51,6 +50,7 @@ def reconstruct(
     progress: bool = False,
     differentiable: bool = False,
     ndim: int | None = None,
+    verify: bool | None = None,
     fit: bool | Sequence[str] = False,
 ) -> Result:
     """Recover images u from data = G(u) + noise. Each problem stops by itself.
@@ -58,7 +58,7 @@ def reconstruct(
     The last three axes (C, H, W) are one problem and all before them are the batch; (H, W) is one
     grey image. For an operator of volumes, a problem is (C, D, H, W). The result has the data's
     device, floating dtype and rank. Given `initial`, the images have its shape and may be complex,
-    and the data may have any shape after the batch.
+    and the data may have any shape after the batch. NumPy arrays may stand for tensors.
 
     Args:
         operator: G, as an `Operator`, a deepinv `Physics` or any differentiable callable.
@@ -80,6 +80,9 @@ def reconstruct(
         progress: show a progress bar on standard error.
         differentiable: let gradients flow to the data, the operator and the denoiser.
         ndim: 3 says that a plain function takes volumes (N, C, D, H, W).
+        verify: test the result against the data at every place and scale, take out what that does
+            not support, and fit what it shows. By default for scans and specimens, but not with
+            gradients, `iterations` or the paper's methods.
         fit: first fit the module's `nn.Parameter`s that require gradients, or those named, with one
             set for the batch. They come back in `Result.parameters`; the module stays as it is.
     """
@@ -90,6 +93,7 @@ def reconstruct(
     if not isinstance(fidelity, DataFidelity | None):
         raise TypeError(f"fidelity must be an instance such as GaussianNoise(), not {fidelity!r}")
     limit, bounds = _limit(method, max_iterations, iterations), arguments.checked_bounds(bounds)
+    verify = _checked_verify(verify, differentiable, iterations)
     operator, parameters, errors = fitted(operator, data, fit, weights, initial, ndim)
 
     with ExitStack() as stack:
@@ -114,28 +118,15 @@ def reconstruct(
         first = arguments.first_images(
             model, measurement.data.view(data.shape), initial, everything
         )
+        initial = None if initial is None else first
         if initial is not None and model.guesses_well:
-            initial, first = (
-                first,
-                arguments.initial_guess(model, measurement.data.view(data.shape)),
-            )
-        given = Given(method, fidelity, denoiser, initial, bounds, iterations)
-        given = given if initial is None or model.guesses_well else given._replace(initial=first)
+            first = arguments.initial_guess(model, measurement.data.view(data.shape))
+        given = Given(method, fidelity, denoiser, initial, bounds, iterations, verify)
         plans = plan(model, measurement, first, everything, given)
         problem, start = plans[0].problem, plans[0].start
-        calibrated = problem.measurement
-
-        def unflatten(values: Tensor) -> Tensor:
-            values = values.expand(everything.total, *values.shape[1:])
-            values = values.reshape(*batch, *values.shape[1:])
-            return values.squeeze(0) if data.ndim == ndim else values
-
-        def finish(images: Tensor) -> Tensor:
-            images = model.crop_margins(images)
-            if calibrated.kept is not None:
-                images = torch.where(calibrated.kept, measurement.data, images)
-            images = as_complex(images) if is_complex else images.to(data.real.dtype)
-            return unflatten(images).contiguous()
+        layout = Layout(
+            model, everything, data, is_complex, measurement.data, problem.measurement.kept
+        )
 
         observers: list[Observer] = []
         recorder = None
@@ -145,47 +136,23 @@ def reconstruct(
             recorder = HistoryRecorder(problem.delta, truth, model.crop_margins)
             observers.append(recorder)
         if callback is not None:
-            observers.append(reporting_to(callback, start, finish))
+            observers.append(reporting_to(callback, start, layout.images))
         if progress:
             observers.append(stack.enter_context(progress_bar(everything.total, limit)))
 
         in_lockstep = callback is not None or everything.needs_lockstep
         loop = Loop(method, limit, in_lockstep, iterations is None, observers)
         outcome = run(plans, everything, loop)
-        with torch.no_grad():
-            final = Estimate(problem.select(start, everything).operator, outcome.image)
-            solved = replace(calibrated, noise_std=outcome.noise_std, delta=outcome.delta)
-            reviewed = problem.fidelity.review(solved, final)
-            if isinstance(method, PreconditionedDDIR) and not model.guesses_well and limit:
-                doubts = reviewed.doubts | {STRUCTURED: is_structured(solved, final)}
-                reviewed = replace(reviewed, doubts=doubts)
-        chosen: dict[Choice, Tensor] = {}
-        for one in plans:
-            others = chosen.get(one.choice, torch.zeros_like(outcome.is_noise_bound).view(batch))
-            chosen[one.choice] = others.flatten().index_fill(0, one.rows, True).view(batch)
-        result = Result(
-            image=finish(outcome.image),
-            iterations=outcome.iterations.view(batch),
-            residual_norm=root(outcome.misfit).view(batch),
-            delta=outcome.delta.view(batch),
-            noise_std=outcome.noise_std.view(batch),
-            status=outcome.status.view(batch),
-            history=None
-            if recorder is None
-            else recorder.history(outcome.iterations, batch, method.lam_is_sigma),
-            fidelity=Sum([]) if type(problem.fidelity) is DataFidelity else problem.fidelity,
-            faults={name: unflatten(at) for name, at in reviewed.faults.items() if at.any()},
-            doubts={cause: at.reshape(batch) for cause, at in reviewed.doubts.items() if at.any()},
-            psf=None if calibrated.psf is None else unflatten(calibrated.psf),
-            plan=chosen,
-            parameters=parameters,
-            parameter_errors=errors,
-            estimates={n: x.reshape(*batch, *x.shape[1:]) for n, x in reviewed.estimates.items()},
-            is_noise_bound=outcome.is_noise_bound.view(batch),
+        reviewed = running.review(plans, everything, loop, outcome)
+        support = running.verify(plans, everything, outcome)
+        result = layout.result(
+            plans, outcome, reviewed, support, parameters=parameters, parameter_errors=errors
         )
-        for is_doubted in result.doubts.values():
-            result.status.masked_fill_(is_doubted & result.converged, Status.DOUBTFUL)
-        return result
+        if recorder is None:
+            return result
+        return replace(
+            result, history=recorder.history(outcome.iterations, batch, method.lam_is_sigma)
+        )
 
 
 @accepts_arrays
@@ -200,6 +167,18 @@ def estimate_noise(
     """
     options = {"initial": initial, "ndim": ndim, "iterations": 0}
     return reconstruct(operator, data, method=DDIR(), **options).noise_std  # type: ignore[arg-type]
+
+
+def _checked_verify(
+    verify: bool | None, differentiable: bool, iterations: int | None
+) -> bool | None:
+    if not isinstance(verify, bool | None):
+        raise TypeError(f"verify must be True, False or None, not {verify!r}")
+    if verify and differentiable:
+        raise ValueError(
+            "the verification has no gradient; give verify or differentiable, not both"
+        )
+    return False if verify is None and (differentiable or iterations is not None) else verify
 
 
 def _limit(method: Method, max_iterations: int | None, iterations: int | None) -> int:

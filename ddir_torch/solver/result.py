@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..fidelity.base import DataFidelity
@@ -66,6 +67,7 @@ class Choice(NamedTuple):
     prior: str
     noise_model: str
     advice: str
+    is_verified: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -143,6 +145,17 @@ class Result:
         return [c for row in range(self.status.numel()) for c, at in masks.items() if at[row]]
 
     @property
+    def is_blank(self) -> Tensor:
+        """The problems that were verified, and in whose data no structure was found."""
+        is_blank = self.status == RUNNING
+        for choice, at in self.plan.items():
+            if choice.is_verified and self.support is not None:
+                is_blank = is_blank | at & ~torch.as_tensor(self.support).reshape(
+                    *at.shape, -1
+                ).any(-1).to(at.device)
+        return is_blank & (self.status != Status.NOT_FINITE)
+
+    @property
     def converged(self) -> Tensor:
         return (self.status == Status.NOISE_LEVEL_REACHED) | (self.status == Status.SETTLED)
 
@@ -168,7 +181,11 @@ class Result:
         lines += [f"  {name}: {int(mask.sum())}" for name, mask in self.faults.items()]
         for choice, at in self.plan.items():
             names = f"{choice.method}; prior: {choice.prior}; noise: {choice.noise_model}"
-            lines.append(f"  method for {int(at.sum())}: {names}")
+            lines.append(
+                f"  method for {int(at.sum())}: {names}{'; verified' * choice.is_verified}"
+            )
+        if count := int(self.is_blank.sum()):
+            lines.append(f"  no structure was found in {count}: nothing stands out from the noise")
         lines.append(f"  noise_std: {_range(self.noise_std)}")
         if self.is_noise_bound is not None and (count := int(self.is_noise_bound.sum())):
             lines[-1] += f"; for {count} only an upper bound, as the data does not determine it"

@@ -1,0 +1,50 @@
+"""Carry plans out: the loop, the review of its residual, and the verification."""
+
+from dataclasses import replace
+
+import torch
+
+from ..estimation.residual import STRUCTURED, is_structured
+from ..fidelity.base import Estimate
+from ..fidelity.measurement import Measurement
+from ..operators.selection import Selection
+from ..solver.loop import Loop, Outcome
+from ..solver.preconditioned import PreconditionedDDIR
+from ..solver.problem import Problem
+from ..solver.result import Status
+from ..verification.verify import verified
+from .plan import Plan
+
+_BLOCK_PIXELS = 2**22  # are verified at a time
+
+
+@torch.no_grad()
+def review(plans: list[Plan], batch: Selection, loop: Loop, outcome: Outcome) -> Measurement:
+    """The measurement, with the faults and doubts that the residual shows."""
+    problem = _solved(plans[0], outcome)
+    final = Estimate(problem.select(outcome.image, batch).operator, outcome.image)
+    reviewed = problem.fidelity.review(problem.measurement, final)
+    if isinstance(loop.method, PreconditionedDDIR) and not problem.operator.guesses_well:
+        is_doubted = is_structured(problem.measurement, final) & (outcome.iterations > 0)
+        return replace(reviewed, doubts=reviewed.doubts | {STRUCTURED: is_doubted})
+    return reviewed
+
+
+def verify(plans: list[Plan], batch: Selection, outcome: Outcome) -> torch.Tensor | None:
+    """Mend the `outcome` of the plans that ask for it, and return the support."""
+    if not any(one.choice.is_verified for one in plans):
+        return None
+    support = torch.zeros_like(outcome.image, dtype=torch.bool)
+    for one in (one for one in plans if one.choice.is_verified):
+        rows = one.rows[outcome.status[one.rows] != Status.NOT_FINITE]
+        size = max(_BLOCK_PIXELS // support[0].numel(), 1)
+        for block in rows.split(batch.total if batch.needs_lockstep else size) if len(rows) else ():
+            images = outcome.image[block]
+            problem = _solved(one, outcome).select(images, replace(batch, index=block))
+            outcome.image[block], outcome.misfit[block], support[block] = verified(problem, images)
+    return support
+
+
+def _solved(plan: Plan, outcome: Outcome) -> Problem:
+    noise = replace(plan.problem.measurement, noise_std=outcome.noise_std, delta=outcome.delta)
+    return replace(plan.problem, measurement=noise)

@@ -1,0 +1,88 @@
+"""Burt and Adelson's pyramid, for pictures and volumes (N, C, ...)."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+BANDS = 5  # between Gaussians of widths 0, 1, 2.3, 4.7, 9.4 and 19 pixels
+
+
+def smoothings(images: Tensor, count: int = BANDS) -> list[Tensor]:
+    """The images, and ever smoother ones. From the third on, each has half the size."""
+    levels = [images, smoothed(images)]
+    while len(levels) <= count:
+        levels.append(smoothed(halved(levels[-1])))
+    return levels
+
+
+def bands(levels: list[Tensor]) -> list[Tensor]:
+    """What each of the `smoothings` has more than the next."""
+    return [fine - enlarged(coarse, fine) for fine, coarse in pairwise(levels)]
+
+
+def spread(levels: list[Tensor]) -> Tensor:
+    """The sum of Gaussians of these heights: the transpose of `smoothings`."""
+    total = levels[-1]
+    for level in reversed(levels[:-1]):
+        total = level + _doubled(smoothed(total), level)
+    return total
+
+
+def smoothed(images: Tensor) -> Tensor:
+    for axis in range(2, images.ndim):
+        for _ in range(2):
+            first, last = images.narrow(axis, 0, 1), images.narrow(axis, -1, 1)
+            wide, side = torch.cat([first, images, last], axis), images.shape[axis]
+            images = images.lerp(
+                wide.narrow(axis, 0, side).lerp(wide.narrow(axis, 2, side), 0.5), 0.5
+            )
+    return images
+
+
+def pooled(values: Tensor) -> Tensor:
+    """The local mean, over a Gaussian of about 9 places."""
+    return enlarged(smoothings(halved(values), 3)[-1], values)
+
+
+def greatest(images: Tensor, radius: int = 3) -> Tensor:
+    """Of the values within this distance along each axis."""
+    for axis in range(2, images.ndim):
+        padding = [0, 0] * (images.ndim - 1 - axis) + [radius] * 2
+        images = functional.pad(images, padding).unfold(axis, 2 * radius + 1, 1).amax(-1)
+    return images
+
+
+def halved(images: Tensor) -> Tensor:
+    for axis in range(2, images.ndim):
+        if images.shape[axis] % 2:
+            images = torch.cat([images, images.narrow(axis, -1, 1)], axis)
+        even, odd = images.unflatten(axis, (-1, 2)).unbind(axis + 1)
+        images = even.lerp(odd, 0.5)
+    return images
+
+
+def enlarged(coarse: Tensor, like: Tensor) -> Tensor:
+    """By linear interpolation, to a finer level's size."""
+    mode = "bilinear" if coarse.ndim == 4 else "trilinear"
+    while coarse.shape != like.shape:
+        sides = list(like.shape[2:])
+        while any((side + 1) // 2 > now for side, now in zip(sides, coarse.shape[2:], strict=True)):
+            sides = [(side + 1) // 2 for side in sides]
+        coarse = _cropped(functional.interpolate(coarse, scale_factor=2, mode=mode), sides)
+    return coarse
+
+
+def _doubled(coarse: Tensor, like: Tensor) -> Tensor:
+    if coarse.shape == like.shape:
+        return coarse
+    shares = coarse / 2 ** (like.ndim - 2)
+    return _cropped(functional.interpolate(shares, scale_factor=2), like.shape[2:])
+
+
+def _cropped(images: Tensor, sides: Sequence[int]) -> Tensor:
+    for axis, side in enumerate(sides, 2):
+        images = images.narrow(axis, 0, side)
+    return images
