@@ -52,7 +52,7 @@ def without_zingers(sinograms: Tensor, span: Tensor, step_deg: float) -> tuple[T
     for axis in (-2, -1):  # on a steep edge, a spike shows only from view to view
         values = steady.transpose(axis, -1).contiguous()
         slopes = running_median(values.diff(prepend=values[..., 1:2]).abs(), 7)
-        usual = functional.avg_pool2d(slopes.flatten(0, -3), (5, 3), 1, (2, 1), False, False)
+        usual = functional.avg_pool2d(slopes.flatten(0, -3), 7, 1, 3, False, False)
         usual = slopes.maximum(usual.view_as(slopes)).transpose(axis, -1)
         excess = steady - running_median(values, 5).transpose(axis, -1)
         nearby = windows(running_max(excess.abs(), 2 * travel + 3).mT, 3)
