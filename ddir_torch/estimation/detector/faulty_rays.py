@@ -54,6 +54,7 @@ def without_zingers(sinograms: Tensor, span: Tensor, step_deg: float) -> tuple[T
         slopes = running_median(values.diff(prepend=values[..., 1:2]).abs(), 7)
         usual = functional.avg_pool2d(slopes.flatten(0, -3), 7, 1, 3, False, False)
         usual = slopes.maximum(usual.view_as(slopes)).transpose(axis, -1)
+        usual[..., :: usual.shape[-1] - 1] *= 1.5  # an end cell has neighbours on one side only
         excess = steady - running_median(values, 5).transpose(axis, -1)
         nearby = windows(running_max(excess.abs(), 2 * travel + 3).mT, 3)
         least = torch.maximum(7 * usual, 3 * torch.minimum(nearby[..., 0], nearby[..., 2]).mT)

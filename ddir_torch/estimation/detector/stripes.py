@@ -155,7 +155,8 @@ def _pattern_variance(profile: Tensor, error: Tensor) -> Tensor:
     """That of the small offsets that all cells have, as after a noisy flat field; or 0."""
     low = torch.stack([profile, profile / error]).abs().quantile(0.35, -1, True) / 0.454  # as σ
     variance = (low[0] ** 2 - error.quantile(0.5, -1, True) ** 2) / _GAIN**2
-    return variance * ((low[1] > 1.6) & (variance > _LEAST_PATTERN**2))
+    is_real = low[1] > 1.4 + 5 / math.sqrt(profile.shape[1])  # a short profile says less
+    return variance * (is_real & (variance > _LEAST_PATTERN**2))
 
 
 def _bands(steps: Tensor, least: Tensor) -> Tensor:
