@@ -25,6 +25,7 @@ COMMANDS = {
     "deblur photo.jpg -o photo.png --sigma 1.5 --plot": "photo.png",
     "deblur photo.jpg -o blind.png --blind --save-psf psf.png": "psf.png",
     "deblur stack.tif -o volume.tif --na 1.4 --wavelength 520": "volume.tif",
+    "deblur stack.tif -o lucy.ome.tif --sigma 1,1,1 --method richardson-lucy": "lucy.ome.tif",
     "ct sinogram.npy -o slice.tif --angles 0:180": "slice.tif",
     "ct rows.npy -o cone.tif --cone --source-distance 900 --detector-distance 90 --cell-size 1 "
     "--angles 0:360 --max-iterations 2": "cone.tif",
@@ -56,6 +57,7 @@ if "--without-compiler" in sys.argv:
     os.environ.pop("CXX", None)
 assert not Path(ddir_torch.__file__).is_relative_to(Path(__file__).parents[1] / "ddir_torch")
 assert files("ddir_torch").joinpath("py.typed").is_file()
+assert files("ddir_torch.napari").joinpath("napari.yaml").is_file()
 untried = set(typer.main.get_command(app).commands) - {line.split()[0] for line in COMMANDS}
 assert not untried, f"add {untried} to {__file__}"
 
@@ -67,7 +69,8 @@ for line, output in COMMANDS.items():
     assert status == 0
     assert not output or Path(output).stat().st_size
 
-if not find_spec("astropy"):
-    Path("stars.fits").write_text("SIMPLE  = T")
-    assert main(["deblur", "stars.fits", "-o", "sharp.fits", "--sigma", "1"]) == 1
-    assert "ddir-torch[fits]" in Path("sharp.fits.ddir-report.jsonl").read_text()
+for library, name, extra in (("astropy", "a.fits", "fits"), ("nd2", "a.nd2", "microscopy")):
+    if not find_spec(library):
+        Path(name).write_text("SIMPLE  = T" if extra == "fits" else "?")
+        assert main(["deblur", name, "-o", f"{extra}.tif", "--sigma", "1"]) == 1
+        assert f"ddir-torch[{extra}]" in Path(f"{extra}.tif.ddir-report.jsonl").read_text()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from ddir_torch.batch.results.report import read_report
 from ddir_torch.io import instruments
@@ -15,7 +15,11 @@ from ddir_torch.io.images import FORMAT_OF_SUFFIX, OUTPUT_FORMATS, unpacked_name
 from ddir_torch.io.saved_psf import SAVED_PSF_SUFFIXES
 
 PLOT_SUFFIX = ".ddir-plot.png"
-_PSF_SUFFIX = ".ddir-psf.tif"
+# What may be saved beside a result, by its field in a `Job`: its name in a folder, and its formats.
+_EXTRAS = {
+    "psf": (".ddir-psf.tif", SAVED_PSF_SUFFIXES),
+    "support": (".ddir-support.tif", (".tif", ".tiff", ".npy", ".fits", ".png", ".zarr", ".h5")),
+}
 _REPORT = "ddir-report.jsonl"
 _OTHER_RESULT = ".tif"  # for an HDF5 file, or a folder that is one input
 _INSTRUMENTS_RESULT = ".ome.tif"
@@ -41,11 +45,17 @@ class Job:
     output: Path
     name: str  # short, for messages
     psf: Path | None = None  # where to save the PSF
+    support: Path | None = None  # likewise
     scene: int = 0
 
     @property
     def plot(self) -> Path:
         return self.output.with_name(self.output.name + PLOT_SUFFIX)
+
+    @property
+    def saved(self) -> dict[str, Path | None]:
+        """By their fields in the report."""
+        return {"saved_psf": self.psf, "saved_support": self.support}
 
 
 @dataclass(frozen=True)
@@ -56,8 +66,8 @@ class Plan:
     results: list[Path] = field(default_factory=list)  # made from files of the same input folder
 
 
-def make_plan(inputs: Sequence[Path], output: str, reader: Reader, save_psf: str | None) -> Plan:
-    """Pair inputs with outputs."""
+def make_plan(inputs: Sequence[Path], output: str, reader: Reader, **saved: str | None) -> Plan:
+    """Pair inputs with outputs. `saved` says where the `psf` and the `support` go."""
     for path in inputs:
         if not path.exists():
             raise ValueError(f"the input {path} does not exist")
@@ -68,7 +78,7 @@ def make_plan(inputs: Sequence[Path], output: str, reader: Reader, save_psf: str
         if len(scenes := reader.scenes(sources[0])) > 1:
             raise ValueError(
                 f"the output {output} names a file, but the {len(scenes)} scenes of "
-                f"{sources[0].name} need a folder; end it with /"
+                f"{sources[0].name} need a folder, such as -o {sources[0].stem}/"
             )
         if target.suffix.lower() not in OUTPUT_FORMATS:
             raise ValueError(
@@ -81,8 +91,9 @@ def make_plan(inputs: Sequence[Path], output: str, reader: Reader, save_psf: str
         raise ValueError(f"the output {output} names a file, but these inputs need a folder")
     else:
         plan = _mirror(sources, target, reader)
-    if save_psf is not None:
-        plan = replace(plan, jobs=_with_saved_psfs(plan.jobs, save_psf))
+    for kind, name in saved.items():
+        if name is not None:
+            plan = replace(plan, jobs=_with_saved(plan.jobs, kind, name))
     _refuse_to_overwrite([*(job.input for job in plan.jobs), *reader.files], plan.jobs)
     return plan
 
@@ -111,7 +122,7 @@ def _mirror(sources: list[Path], target: Path, reader: Reader) -> Plan:
         found = list(_walk(source, left_out | {_identity(target)}, reader.is_one_input))
         made_here = _results_within(source, [p for p in found if p.name.endswith(_REPORT)])
         for path in found:
-            if path.name.endswith((_REPORT, PLOT_SUFFIX, _PSF_SUFFIX)):
+            if path.name.endswith((_REPORT, PLOT_SUFFIX, *(end for end, _ in _EXTRAS.values()))):
                 continue
             if path in made_here:
                 results.append(path)
@@ -153,21 +164,25 @@ def _results_within(folder: Path, reports: list[Path]) -> set[Path]:
                 is_moved = namesake != output and namesake.exists()
                 is_from_here = Path(record["input"]).is_relative_to(folder) or is_moved
                 if record["output_stamp"] and is_from_here:
-                    made |= {output, Path(record["saved_psf"] or "")}
+                    made |= {output, *(Path(record[f"saved_{kind}"] or "") for kind in _EXTRAS)}
     return made
 
 
-def _with_saved_psfs(jobs: list[Job], name: str) -> list[Job]:
-    place = _absolute(Path(name))
+def _with_saved(jobs: list[Job], kind: str, name: str) -> list[Job]:
+    place, flag, (ending, suffixes) = _absolute(Path(name)), f"--save-{kind} {name}", _EXTRAS[kind]
+
+    def saving(job: Job, path: Any) -> Job:
+        return replace(job, **{kind: path})
+
     if _names_a_folder(name):
-        return [replace(job, psf=place / (job.name + _PSF_SUFFIX)) for job in jobs]
+        return [saving(job, place / (job.name + ending)) for job in jobs]
     if len(jobs) > 1:
-        raise ValueError(f"--save-psf {name} names a file, but {len(jobs)} inputs need a folder")
-    if place.suffix.lower() not in SAVED_PSF_SUFFIXES:
-        raise ValueError(f"end --save-psf {name} with one of {' '.join(SAVED_PSF_SUFFIXES)}")
-    if place == jobs[0].output:
-        raise ValueError(f"--save-psf {name} is the output itself; choose another name")
-    return [replace(jobs[0], psf=place)]
+        raise ValueError(f"{flag} names a file, but {len(jobs)} inputs need a folder")
+    if place.suffix.lower() not in suffixes:
+        raise ValueError(f"end {flag} with one of {' '.join(suffixes)}")
+    if place in (jobs[0].output, *jobs[0].saved.values()):
+        raise ValueError(f"{flag} is the output itself, or its PSF; choose another name")
+    return [saving(jobs[0], place)]
 
 
 def _result_name(name: Path) -> Path:
@@ -218,7 +233,7 @@ def _refuse_to_overwrite(inputs: list[Path], jobs: list[Job]) -> None:
     }
     input_of |= {_identity(store): path for store, path in stores.items()}
     for job in jobs:
-        for path in filter(None, (job.output, job.plot, job.psf)):
+        for path in filter(None, (job.output, job.plot, *job.saved.values())):
             if (identity := _identity(path)) and identity in input_of:
                 raise ValueError(
                     f"the output {path} would overwrite the input {input_of[identity]}; "

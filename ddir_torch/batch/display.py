@@ -1,6 +1,7 @@
 """Messages and the progress bar, on standard error."""
 
 import time
+from collections.abc import Callable
 from datetime import timedelta
 
 from rich.console import Console
@@ -13,9 +14,14 @@ _SECONDS_BETWEEN_LOG_LINES = 60
 
 
 class Display:
-    """A live bar on a terminal. In a log, or from several ranks, a line every minute."""
+    """A live bar on a terminal. In a log, or from several ranks, a line every minute.
 
-    def __init__(self, enabled: bool, ranks: Ranks) -> None:
+    Given a function as `progress`, it prints nothing, and calls that with the share that is done.
+    """
+
+    def __init__(self, progress: bool | Callable[[float], object], ranks: Ranks) -> None:
+        self._listener = progress if callable(progress) else None
+        enabled = bool(progress) and self._listener is None
         self._console = Console(stderr=True, quiet=not enabled)
         self._prefix = f"rank {ranks.rank}: " if ranks.count > 1 else ""
         self._is_live = enabled and self._console.is_terminal and ranks.count == 1
@@ -36,6 +42,8 @@ class Display:
 
     def advance(self, work: float) -> None:
         self._done += work
+        if self._listener:
+            self._listener(min(1, self._done / self._total))
         if self._done <= 0:
             return
         now, fraction = time.monotonic(), min(1, self._done / self._total)

@@ -42,22 +42,27 @@ def reconstruct_files(
     noise_std: float | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     max_iterations: int | None = None,
+    verify: bool | None = None,
     device: str | torch.device | None = None,
     memory_gb: float | None = None,
     max_pixels: int = MAX_PIXELS,
     overwrite: bool = False,
     plot: bool = False,
     save_psf: Location | None = None,
-    progress: bool = False,
+    save_support: Location | None = None,
+    progress: bool | Callable[[float], object] = False,
 ) -> FileReport:
     """Reconstruct files and folders into `output`: a file for one input file, else a folder.
 
-    `method`, `denoiser`, `noise_std`, `bounds` and `max_iterations` are those of `reconstruct`,
-    in the files' own values (0–255 for 8 bits). To deblur, `method` may be "richardson-lucy", with
-    `max_iterations` as its count. `memory_gb` is what the solver may use; by default
-    it follows the device's free memory. `overwrite` lets a result replace a file that is not an
-    earlier result for the same input. `save_psf` is a file for the PSF that was used, or a folder
-    if there are several inputs. `progress` prints messages and a bar to standard error.
+    `method`, `denoiser`, `noise_std`, `bounds`, `max_iterations` and `verify` are those of
+    `reconstruct`, in the files' own values (0–255 for 8 bits). To deblur, `method` may be
+    "richardson-lucy", with `max_iterations` as its count. `memory_gb` is what the solver may use;
+    by default it follows the device's free memory. `overwrite` lets a result replace a file that is
+    not an earlier result for the same input. `save_psf` is a file for the PSF that was used, or a
+    folder if there are several inputs; `save_support` likewise, and it switches `verify` on.
+
+    `progress` prints messages and a bar to standard error. If it is a function, it gets the share
+    that is done instead, and may raise KeyboardInterrupt to stop the run.
 
     Results that are up to date are kept, so the same call resumes a stopped run. Under torchrun,
     every rank makes this call and gets the whole report. A bad file is a record in
@@ -72,18 +77,27 @@ def reconstruct_files(
     for name, value in (("the memory", memory_gb), ("the pixel limit", max_pixels)):
         if value is not None and not value > 0:
             raise ValueError(f"{name} must be above 0, not {value}")
+    if save_support is not None and verify is False:
+        raise ValueError("the support comes from the verification; drop --no-verify")
+    verify = True if save_support is not None else verify
+    if verify and isinstance(task, Tomography) and task.fbp:
+        raise ValueError("filtered back-projection has no verification, and so no support")
     ranks = Ranks.from_environment()
     device = ranks.device(device)
     if isinstance(denoiser, torch.nn.Module):
         denoiser = copy.deepcopy(denoiser).to(device)
-    options = SolverOptions(method, denoiser, noise_std, bounds, max_iterations)
+    options = SolverOptions(method, denoiser, noise_std, bounds, max_iterations, verify)
     budget = Budget(device, memory_gb, ranks.local_count)
     paths = _paths(inputs)
     try:
-        worker = _make_task(task, Solver(options, device, history=plot), budget, max_pixels)
+        worker = _make_task(
+            task, Solver(options, device, plot, callable(progress)), budget, max_pixels
+        )
     except UnusablePsfError as error:
         raise ValueError(f"{error}{_shape_of_the_first(paths)}") from error
     chosen = vars(options) | {"method": method or ddir.PreconditionedDDIR()}
+    if verify is None:  # as the records of earlier releases have it
+        del chosen["verify"]
     settings = worker.settings | describe(chosen)
     display = Display(progress, ranks)
 
@@ -93,8 +107,10 @@ def reconstruct_files(
         ranks.gather(None)  # connect first, so that the others notice if rank 0 gives up
         shared = None
         if ranks.rank == 0:
-            saved = None if save_psf is None else os.fspath(save_psf)
-            plan = make_plan(paths, os.fspath(output), worker, saved)
+            psf, support = (
+                None if path is None else os.fspath(path) for path in (save_psf, save_support)
+            )
+            plan = make_plan(paths, os.fspath(output), worker, psf=psf, support=support)
             if (
                 isinstance(task, Deblurring)
                 and task.is_computed

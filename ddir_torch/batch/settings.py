@@ -26,14 +26,17 @@ class SolverOptions:
     noise_std: float | None
     bounds: tuple[float | None, float | None] | None
     max_iterations: int | None
+    verify: bool | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str) and self.method != RICHARDSON_LUCY:
             raise ValueError(
                 f'method is an instance such as DDIR(), or "{RICHARDSON_LUCY}"; not {self.method!r}'
             )
-        if self.method == RICHARDSON_LUCY and (self.denoiser or self.noise_std is not None):
-            raise ValueError("Richardson–Lucy takes no denoiser and no noise level")
+        if self.method == RICHARDSON_LUCY and (
+            self.denoiser or self.noise_std is not None or self.verify
+        ):
+            raise ValueError("Richardson–Lucy takes no denoiser, noise level or verification")
         if self.noise_std is not None and not 0 <= self.noise_std < math.inf:
             raise ValueError(f"the noise's deviation must be 0 or more, not {self.noise_std}")
         if self.max_iterations is not None and self.max_iterations < 1:

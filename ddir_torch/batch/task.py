@@ -40,6 +40,7 @@ class Solution:
     residuals: np.ndarray | None = None  # at each iteration, in units of delta
     psf: np.ndarray | None = None  # (C, ...), for the plot and to be saved
     voxel_size: VoxelSize = field(default_factory=VoxelSize)
+    support: np.ndarray | None = None  # as `pixels` but with one sample, if it was verified
 
 
 Deferred = Callable[[], Solution]  # finished on the writer's thread, while the next batch is solved
@@ -50,20 +51,23 @@ class Solved(NamedTuple):
     record: Record
     residuals: np.ndarray | None
     psf: np.ndarray | None  # (C or 1, ...), if it was corrected
+    support: np.ndarray | None = None  # (..., 1), on the host
 
     def on_host(self) -> np.ndarray:
         """The image as (..., C)."""
         return np.moveaxis(to_host(self.image), 0, -1)
 
     def save(self, checkpoints: Checkpoints, key: object) -> None:
-        checkpoints.save(key, {"image": to_host(self.image)}, self.record)
+        support = {} if self.support is None else {"support": self.support}
+        checkpoints.save(key, {"image": to_host(self.image), **support}, self.record)
 
     @classmethod
     def load(cls, checkpoints: Checkpoints, key: object) -> "Solved | None":
         """Without its history and PSF."""
         if (stored := checkpoints.load(key)) is None:
             return None
-        return cls(torch.from_numpy(stored[0]["image"]), stored[1], None, None)
+        arrays, record = stored
+        return cls(torch.from_numpy(arrays["image"]), record, None, None, arrays.get("support"))
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,7 @@ class Solver:
     options: SolverOptions
     device: torch.device
     history: bool
+    is_watched: bool = False  # whether progress is wanted after each iteration
 
     @property
     def is_default_method(self) -> bool:
@@ -116,16 +121,6 @@ class Solver:
     def reads_camera(self) -> bool:
         """Whether the method calibrates as the default one does, on any scale."""
         return self.is_default_method or self.options.method == RICHARDSON_LUCY
-
-    def __call__(
-        self, operator: Any, data: torch.Tensor, image_unit: float, data_unit: float, **more: Any
-    ) -> list[Solution]:
-        """Solve a batch. The pixels are (..., C), float32, and in `image_unit`s."""
-        start, units = time.perf_counter(), [data_unit] * len(data)
-        result = self.reconstruct(operator, data, image_unit, units, **more)
-        return [
-            Solution(s.on_host(), s.record, s.residuals) for s in solved_from(result, units, start)
-        ]
 
     def reconstruct(
         self,
@@ -146,6 +141,7 @@ class Solver:
             "bounds": None if low is None and high is None else (low, high),
             "max_iterations": options.max_iterations,
             "history": self.history,
+            "verify": options.verify,
         }
         arguments = of_run | arguments
         if options.method != RICHARDSON_LUCY:
@@ -176,6 +172,7 @@ def solved_from(
     }
     doubts = {cause: at.tolist() for cause, at in result.doubts.items()}
     seconds = (time.perf_counter() - start) / len(data_units)
+    supports = None if result.support is None else result.support.any(1)[..., None].cpu().numpy()
     solved = []
     for index, (unit, plan) in enumerate(zip(data_units, result.describe(), strict=True)):
         record = {name: values[index] for name, values in numbers.items()}
@@ -199,7 +196,8 @@ def solved_from(
         if plan["method"] == RICHARDSON_LUCY:
             record |= {"status": FIXED_COUNT, "converged": True, "residual_norm": None}
         psf = None if result.psf is None else result.psf[index].cpu().numpy()
-        solved.append(Solved(result.image[index], record, residuals, psf))
+        support = None if supports is None else supports[index]
+        solved.append(Solved(result.image[index], record, residuals, psf, support))
     return solved
 
 

@@ -76,6 +76,21 @@ def _run(
         int | None,
         grouped(METHOD, "Give up after this many iterations. [default: the method's own]"),
     ] = None,
+    verify: Annotated[
+        bool | None,
+        grouped(
+            METHOD,
+            "Test the result against the data at every place and scale, and refit it. "
+            "[default: for scans and specimens]",
+            flag="--verify/--no-verify",
+        ),
+    ] = None,
+    save_support: Annotated[
+        str | None,
+        grouped(
+            METHOD, "Write where the data shows structure; a folder for several inputs.", "FILE"
+        ),
+    ] = None,
     device: Device = None,
     memory_gb: Annotated[
         float | None,
@@ -110,6 +125,8 @@ def _run(
             denoiser=_denoiser_named(denoiser),
             bounds=None if min_value is None and max_value is None else (min_value, max_value),
             max_iterations=max_iterations,
+            verify=verify,
+            save_support=save_support,
             device=device,
             memory_gb=memory_gb,
             max_pixels=max_pixels,

@@ -16,6 +16,7 @@ from ddir_torch.tiling.overlaps import width_of
 from ddir_torch.tiling.survey import Reader, survey
 
 Reconstruct = Callable[..., Result]  # as `ddir.reconstruct`, but NaN is a missing sample
+CALIBRATE_ONLY = {"iterations": 0, "max_iterations": None, "verify": False}
 
 
 class Calibration(NamedTuple):
@@ -43,7 +44,7 @@ def calibrate(
     light = torch.from_numpy(np.concatenate(apart, -1)[None, ..., gap:]).to(blur.psf.device)
     overviews = torch.from_numpy(np.stack([found.overview for found in surveys]))
     values = overviews[overviews.isfinite()]
-    start = reconstruct(opened(blur), light, iterations=0, max_iterations=None)
+    start = reconstruct(opened(blur), light, **CALIBRATE_ONLY)
 
     # The method measures the contrast after its first data step, which adds some detail.
     seen = light.isfinite()

@@ -10,13 +10,23 @@ from torch.nn import functional
 from ddir_torch.estimation.gaps import FILL
 from ddir_torch.operators.blur import Blur
 from ddir_torch.solver.result import Result, Status
-from ddir_torch.tiling.calibration import Calibration, Reconstruct, opened
+from ddir_torch.tiling.calibration import CALIBRATE_ONLY, Calibration, Reconstruct, opened
 from ddir_torch.tiling.gaps import GAPS, enlarged, faded_into
 from ddir_torch.tiling.tiles import Window
 
-# A strided prior must meet each pixel as in the whole, so a tile's solve starts at a multiple of
-# this. The pixels before that have no share in the blend.
-_STRIDE = 4
+# A prior that pools must meet each pixel as in the whole, so a solve starts at a multiple of this.
+_STRIDE = 8
+_CONTEXT = (
+    3  # pixels; on simulations they halve the difference between a volume's tiles and its whole
+)
+
+
+def with_context(window: Window, shape: tuple[int, ...]) -> Window:
+    """What to read for a volume's tile: a little more in y and x, which the prior looks at."""
+    deep, *across = window
+    starts = (max(span.start - _CONTEXT, 0) // _STRIDE * _STRIDE for span in across)
+    stops = (min(span.stop + _CONTEXT, n) for span, n in zip(across, shape[1:], strict=True))
+    return deep, *map(slice, starts, stops)
 
 
 class TileSolver:
@@ -43,26 +53,37 @@ class TileSolver:
             and all(np.allclose(psf, other, atol=1e-3 * psf.max()) for other in flipped)
         )
 
-    def __call__(self, light: Tensor, window: Window) -> Result:
-        """`light` is (1, C, ...), and lies at `window` in the scene."""
-        top, left = (-span.start % _STRIDE for span in window[-2:])
-        light = light[..., top:, left:]
-        result = self._solved(light, window)
-        if not (seen := light.isfinite()).all():  # a wide gap is filled from all around it
-            coarse = enlarged(self._found.coarse, self._shape, window)[..., top:, left:]
-            result = replace(result, image=faded_into(coarse, result.image, seen, self._psf_shape))
+    def __call__(self, light: Tensor, window: Window, kept: Window) -> Result:
+        """`light` is (1, C, ...), and lies at `window` in the scene. The result covers `kept`."""
+        # A picture's first pixels have no share in the blend, so its solve may start after them.
+        top, left = (-span.start % _STRIDE * (len(window) == 2) for span in window[-2:])
+        result = self._solved(light[..., top:, left:], window)
+        inner = [
+            slice(k.start - w.start, k.stop - w.start) for k, w in zip(kept, window, strict=True)
+        ]
 
-        def padded(values: Tensor) -> Tensor:
-            return functional.pad(values.expand_as(result.image), (left, 0, top, 0))
+        def placed(values: Tensor) -> Tensor:
+            return functional.pad(values.expand_as(result.image), (left, 0, top, 0))[:, :, *inner]
 
-        faults = {name: padded(at) for name, at in result.faults.items()}
-        return replace(result, image=padded(result.image), faults=faults)
+        image, faults = placed(result.image), {n: placed(at) for n, at in result.faults.items()}
+        if not (seen := light[:, :, *inner].isfinite()).all():
+            coarse = enlarged(self._found.coarse, self._shape, kept)
+            image = faded_into(coarse, image, seen, self._psf_shape)
+        share = (image.numel() / light.numel()) ** 0.5
+        return replace(
+            result,
+            image=image,
+            faults=faults,
+            support=None if result.support is None else placed(result.support),
+            residual_norm=share * result.residual_norm,
+            delta=share * result.delta,
+        )
 
     def _solved(self, light: Tensor, window: Window) -> Result:
         known = light[seen := light.isfinite()]
         if not len(known) or known.min() == known.max():  # within a gap, a fill or a flat area
             level = torch.full_like(light, float(self._found.coarse.mean()))
-            result = self._solve(self._open_blur, level, iterations=0, max_iterations=None)
+            result = self._solve(self._open_blur, level, **CALIBRATE_ONLY)
             return replace(
                 result,
                 image=light.where(seen, level),

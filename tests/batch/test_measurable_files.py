@@ -196,3 +196,25 @@ def test_a_helper_thread_takes_its_ranks_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
     with transfer.thread_on(torch.device("cuda", 3)) as helper:
         assert helper.submit(chosen.copy).result() == [torch.device("cuda", 3)]
+
+
+@pytest.mark.parametrize(
+    ("shape", "flags"),
+    [
+        ((2, 48, 48), "--sigma 1.5"),
+        ((48, 300), f"--sigma 1.5 {SMALL_TILES}"),
+        ((6, 48, 100), f"--sigma 0.5,1.5,1.5 --memory-gb {10 * 60 * 80 * BYTES_PER_VALUE / 1e9}"),
+    ],
+    ids=["pages", "tiles", "a volume's tiles"],
+)
+def test_the_support_marks_the_beads_and_not_the_blank(shape, flags):
+    data = beads(3e3, shape)
+    data[..., 31:, :] = beads(0, shape)[..., 31:, :]
+    np.save("a.npy", data)
+    record = deblur(f"a.npy -o b.npy {flags} --save-support support.npy --plot")
+    support = np.load("support.npy")
+    assert (support.shape, record["tiles"] > 1) == (shape, "memory" in flags)
+    assert (support[..., 10:30:14, 10::14] == 255).all()
+    assert (support[..., 42:, :] > 0).mean() < 0.02
+    assert Image.open("b.npy.ddir-plot.png").width >= 2000
+    assert main(f"deblur a.npy -o c.npy {flags} --no-verify --save-support s.npy".split()) == 2

@@ -187,7 +187,7 @@ class TomographyTask:
             weights=self._tensor([kind.weights for kind in kinds]) if first.is_weighted else None,
         )
         solved = solved_from(result, units, start, (first.own_rows,))
-        return [Solution(one.on_host(), one.record, one.residuals) for one in solved]
+        return [Solution(s.on_host(), s.record, s.residuals, support=s.support) for s in solved]
 
     def _back_project(self, scanner: Any, data: torch.Tensor, kinds: list[_Kind]) -> list[Solution]:
         first, start = kinds[0], time.perf_counter()

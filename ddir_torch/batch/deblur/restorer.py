@@ -23,7 +23,7 @@ from ddir_torch.io.rounding import bands_of
 from ddir_torch.tiling.calibration import Calibration, calibrate
 from ddir_torch.tiling.gaps import GAPS, faded_into, interpolated
 from ddir_torch.tiling.overlaps import pixels_solved, tiling_for
-from ddir_torch.tiling.tile_solver import TileSolver
+from ddir_torch.tiling.tile_solver import TileSolver, with_context
 from ddir_torch.tiling.tiles import Tile, Tiling, Window, place_of, window_of
 
 Advance = Callable[[float], None]
@@ -43,7 +43,10 @@ class Restorer:
         scenes, start = [piece.scene for piece in pieces], time.perf_counter()
         light = torch.stack([self._light(piece).to(self._solver.device) for piece in pieces])
         blur = self._blur(scenes)
-        result = self._reconstruct(scenes, blur, light, **self._shared_in_series(pieces[0]))
+        given = self._shared_in_series(pieces[0])
+        if self._solver.is_watched:  # the count of iterations is not known, so the shares shrink
+            given["callback"] = lambda k, _: advance(0.1 * 0.9 ** (k - 1))
+        result = self._reconstruct(scenes, blur, light, **given)
         if GAPS in result.faults:
             sides = blur.psf.shape[-blur.spatial_ndim :]
             image = faded_into(interpolated(light), result.image, ~result.faults[GAPS], sides)
@@ -112,7 +115,7 @@ class Restorer:
         kind = digest(repr([tiling.counts, describe(scene.psf)]).encode())
         waiting: deque[Solved] = deque()
         bands = tiling.blend(waiting.popleft().on_host() for _ in tiles)
-        records, filling, saving, resumed = [], [], [], 0
+        records, filling, saving, resumed, support = [], [], [], 0, None
         with thread_on(self._solver.device) as helper:
             coming = helper.submit(self._light, piece, window_of(tiles[0]))
             for number, tile in enumerate(tiles):
@@ -128,6 +131,11 @@ class Restorer:
                         saving.append(helper.submit(solved.save, checkpoints, key))
                 waiting.append(solved)
                 records.append(solved.record)
+                if solved.support is not None:
+                    if support is None:
+                        support = np.zeros((*tiling.shape, 1), bool)
+                    own = tuple(span.own for span in tile)
+                    support[window_of(tile)][own] = solved.support[own]
                 if is_middle:
                     middle = solved
                 if (number + 1) % (len(tiles) // tiling.counts[0]) == 0:
@@ -138,11 +146,15 @@ class Restorer:
         record = combine_tiles(records, tiling.coverage)
         record["clipped"] = sum(band.result() for band in filling)
         record["notes"] += [f"{resumed} of {len(tiles)} tiles were done"] * bool(resumed)
-        return functools.partial(_solution, scene, pixels, record, middle)
+        return functools.partial(_solution, scene, pixels, record, middle._replace(support=support))
 
     def _tile(self, solver: TileSolver, piece: Piece, tile: Tile, light: torch.Tensor) -> Solved:
-        (window, own), start = place_of(tile, piece.tile), time.perf_counter()
-        result = solver(light[None].to(self._solver.device), window)
+        (kept, own), start = place_of(tile, piece.tile), time.perf_counter()
+        window = kept
+        if piece.context is not None and light.shape[1:] == piece.data.shape[:-1]:  # not cut again
+            window = with_context(kept, piece.scene.shape)
+            light = torch.from_numpy(piece.scene.light(piece.context))
+        result = solver(light[None].to(self._solver.device), window, kept)
         return solved_from(result, [piece.scene.data_unit], start, own, piece.scene.unit)[0]
 
     def _tile_solver(self, piece: Piece, tiling: Tiling) -> TileSolver:
@@ -201,7 +213,9 @@ def _solution(scene: Scene, pixels: np.ndarray, record: Record, shown: Solved) -
     psf, source = scene.psf, scene.psf_source
     if shown.psf is not None and not np.allclose(shown.psf, np.asarray(psf)):
         psf, source = shown.psf, f"{source}, and then corrected from the data"
-    return Solution(pixels, record | {"psf": source}, shown.residuals, psf, scene.blur.voxel_size)
+    return Solution(
+        pixels, record | {"psf": source}, shown.residuals, psf, scene.blur.voxel_size, shown.support
+    )
 
 
 def _blank(piece: Piece) -> np.ndarray:

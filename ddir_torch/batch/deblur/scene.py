@@ -14,7 +14,8 @@ from ddir_torch.io import images
 from ddir_torch.io.encoding import Encoding
 from ddir_torch.io.header import Header
 from ddir_torch.preparation.file_blur import FileBlur
-from ddir_torch.tiling.tiles import Tile, Window
+from ddir_torch.tiling.tile_solver import with_context
+from ddir_torch.tiling.tiles import Tile, Window, window_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,7 @@ class Piece(Problem):
 
     scene: Scene
     tile: Tile | None = None
+    context: np.ndarray | None = None  # the tile's pixels `with_context`
     light: torch.Tensor | None = None  # of `data`, if the reader has prepared it
 
 
@@ -68,10 +70,15 @@ def read_page(path: Path, header: Header, page: int, window: Window) -> np.ndarr
 
 def read_tiles(
     path: Path, header: Header, layout: Volumes, volume: int, numbers: Sequence[int]
-) -> Iterator[tuple[Tile, np.ndarray]]:
-    """A row of tiles is read at once, since many files can only be decoded by whole planes."""
+) -> Iterator[tuple[Tile, np.ndarray, np.ndarray]]:
+    """Each tile, with its pixels and its context.
+
+    A row of tiles is read at once, since many files can only be decoded by whole planes.
+    """
     tiles = [layout.tiling[number] for number in numbers]
-    for (deep, rows), row in groupby(tiles, lambda tile: (tile[0].pixels, tile[1].pixels)):
+    windows = [(tile, with_context(window_of(tile), layout.tiling.shape)) for tile in tiles]
+    for (deep, rows), row in groupby(windows, lambda pair: pair[1][:2]):
         strip = read_volume(path, header, layout.pages_of(volume), (deep, rows))
-        for tile in row:
-            yield tile, strip[:, :, tile[2].pixels]
+        for tile, window in row:
+            top, bottom = tile[1].pixels.start - rows.start, tile[1].pixels.stop - rows.start
+            yield tile, strip[:, top:bottom, tile[2].pixels], strip[:, :, window[2]]

@@ -164,8 +164,8 @@ class DeblurringTask:
             typical = read(_some_planes(shape[0]))
             scene = self._scene(shape, read, encoding, blur, pages[0], typical, series)
             numbers = [part % count for part in its_parts]
-            for tile, data in read_tiles(path, header, layout, volume, numbers):
-                yield self._piece(scene, data, tile)
+            for tile, data, context in read_tiles(path, header, layout, volume, numbers):
+                yield replace(self._piece(scene, data, tile), context=context)
 
     def _series(self, path: Path, header: Header, depth: int | None, page: int) -> Series | None:
         """The one that starts with this page. Its first, middle and last frames stand for it."""

@@ -105,7 +105,11 @@ class Ledger:
             and record["input_stamp"] == input_stamp(job.input)
             and record["settings"] == settings
             and (not plot or (record["plot"] is not None and job.plot.exists()))
-            and (job.psf is None or (record["saved_psf"] == str(job.psf) and job.psf.exists()))
+            and all(
+                record[name] == str(path) and path.exists()
+                for name, path in job.saved.items()
+                if path
+            )
         )
 
     def append(self, record: Record) -> None:

@@ -99,13 +99,15 @@ class Outputs:
         header = source.output
         images.check_writable(job.output, header)
         self._check_may_write(job)
-        if job.psf:
-            self._check_may_save(job, job.psf)
+        self._check_may_save(job)
+        if job.support:
+            images.check_writable(job.support, _support_header(header))
         page_bytes = header.height * header.width * header.samples * header.dtype.itemsize
         if page_bytes > 2**26 and _PAGES_IN_MEMORY * page_bytes > free_host_memory():
             raise ValueError(f"its pages of {page_bytes / 1e9:.1f} GB do not fit the free memory")
         layout = source.layout or Pages(header)
         origin = [job.input.name, read_at, self.settings, self.plot, *layout.origin]
+        origin += ["support"] * bool(job.support)
         spool = Spool(self.ledger.work, self.ledger.output_name(job), origin, not layout.is_spooled)
         output = Output(job, source, layout, read_at, spool, set(range(layout.count)))
         # Some parts are always solved, so that the notes, the plot, the PSF and the write follow.
@@ -129,6 +131,12 @@ class Outputs:
             arrays = {"pixels": solution.pixels}
             if part in output.psf_parts and solution.psf is not None:
                 arrays |= {"psf": solution.psf, "voxel_size": np.array(solution.voxel_size, float)}
+            if job.support:  # a part that was left as it is has none
+                arrays["support"] = (
+                    np.zeros((*solution.pixels.shape[:-1], 1), bool)
+                    if solution.support is None
+                    else solution.support
+                )
             output.spool.add(part, arrays, solution.record)
             output.missing.remove(part)
         if not output.missing and job not in self.shared:
@@ -170,6 +178,10 @@ class Outputs:
             _save_psfs(output, job.psf)
             if len(records) > len(output.psf_parts):
                 notes.append("saved the PSF of the middle one of each channel's problems")
+        if job.support:
+            marks = _support_header(header)
+            shares = (page[..., :1] for page in layout.pages(spool, "support"))
+            images.write(job.support, marks, (np.uint8(255) * (share >= 0.5) for share in shares))
 
         def pixels() -> Iterator[np.ndarray]:
             for values in layout.pages(spool):
@@ -205,11 +217,14 @@ class Outputs:
         if os.path.lexists(job.output) and not (self.overwrite or self._is_ours(job)):
             raise ValueError(f"{job.output} already exists; add --overwrite to replace it")
 
-    def _check_may_save(self, job: Job, psf: Path) -> None:
-        earlier = self.ledger.record_of(job)
-        is_ours = earlier is not None and earlier["saved_psf"] == str(psf)
-        if os.path.lexists(psf) and not (self.overwrite or is_ours):
-            raise ValueError(f"{psf} already exists; add --overwrite to replace it")
+    def _check_may_save(self, job: Job) -> None:
+        earlier = self.ledger.record_of(job) or {}
+        for name, path in job.saved.items():
+            if path and path.is_dir() and not is_zarr(path):
+                raise ValueError(f"{path} is a folder")
+            is_ours = earlier.get(name) == str(path)
+            if path and os.path.lexists(path) and not (self.overwrite or is_ours):
+                raise ValueError(f"{path} already exists; add --overwrite to replace it")
 
     def _record(self, job: Job, read_at: dict[str, Any] | None) -> Record:
         return {
@@ -227,7 +242,7 @@ class Outputs:
             "input": str(job.input),
             "output": self.ledger.output_name(job),
             "plot": None,
-            "saved_psf": job.psf and str(job.psf),
+            **{name: path and str(path) for name, path in job.saved.items()},
             "input_stamp": read_at,
             "output_stamp": None,
             "settings": self.settings,
@@ -255,6 +270,13 @@ def _header_for(output: Output) -> Header:
     return replace(header.as_float32(), notes=(*header.notes, note))
 
 
+def _support_header(result: Header) -> Header:
+    """The result's axes and voxels, with 255 where the data shows structure in any colour."""
+    names = "stack_shape", "stack_axes", "dpi", "voxel_size", "seconds_apart"
+    kept = {name: getattr(result, name) for name in names}
+    return Header(result.height, result.width, np.dtype(np.uint8), **kept)
+
+
 def _save_psfs(output: Output, path: Path) -> None:
     """One for each channel, unless all are the same."""
     psfs = [output.spool.array(part, "psf") for part in output.psf_parts]
@@ -276,7 +298,11 @@ def _named_write_errors(job: Job) -> Iterator[None]:
     except OSError as error:
         if is_disk_full(error):
             raise
-        path = error.filename if error.filename in map(str, (job.psf, job.plot)) else job.output
+        path = (
+            error.filename
+            if error.filename in map(str, (job.plot, *job.saved.values()))
+            else job.output
+        )
         raise ValueError(f"cannot write {path}: {error.strerror or error}") from error
 
 

@@ -17,10 +17,11 @@ _LONGEST_SIDE_SHOWN = 1024
 
 
 def of_solution(title: str, before: np.ndarray, solution: Solution) -> Figure:
+    after, residuals, support = solution.pixels, solution.residuals, solution.support
     if before.ndim < 4:
-        return comparison(title, before, solution.pixels, solution.residuals, psf=solution.psf)
+        return comparison(title, before, after, residuals, psf=solution.psf, support=support)
     z, _, x = solution.voxel_size
-    return cuts(title, before, solution.pixels, solution.residuals, z / x if z and x else 1)
+    return cuts(title, before, after, residuals, z / x if z and x else 1, support)
 
 
 def comparison(
@@ -30,12 +31,14 @@ def comparison(
     residuals: np.ndarray | None,
     labels: tuple[str, str] = ("before", "after"),
     psf: np.ndarray | None = None,
+    support: np.ndarray | None = None,
 ) -> Figure:
     """Two (H, W, C) pictures, the residual's norm over δ at each iteration, and a (C, h, w) PSF."""
-    figure, [[left, right, *others]] = _panels(
-        title, 1, 2 + (residuals is not None) + (psf is not None)
-    )
+    count = 2 + sum(part is not None for part in (support, psf, residuals))
+    figure, [[left, right, *others]] = _panels(title, 1, count)
     _show_pair((left, right), before, after, labels)
+    if support is not None:
+        _show_support(others.pop(0), support)
     if psf is not None:
         others[0].imshow(psf.mean(0), cmap="magma", interpolation="nearest")
         others[0].set_title(f"PSF, {psf.shape[1]}×{psf.shape[2]}")
@@ -45,13 +48,18 @@ def comparison(
 
 
 def cuts(
-    title: str, before: np.ndarray, after: np.ndarray, residuals: np.ndarray | None, aspect: float
+    title: str,
+    before: np.ndarray,
+    after: np.ndarray,
+    residuals: np.ndarray | None,
+    aspect: float,
+    support: np.ndarray | None,
 ) -> Figure:
     """Two (Z, H, W, C) volumes in xy and in xz, where the result has the most contrast.
 
     `aspect` is a voxel's depth over its width.
     """
-    figure, (top, bottom) = _panels(title, 2, 2 + (residuals is not None))
+    figure, (top, bottom) = _panels(title, 2, 2 + (support is not None) + (residuals is not None))
     for axes, axis, name in ((top, 0, "xy, plane"), (bottom, 1, "xz, row")):
         spread = [np.std(cut) for cut in np.moveaxis(after, axis, 0)]
         middle = slice(len(spread) // 8, len(spread) - len(spread) // 8)
@@ -59,9 +67,11 @@ def cuts(
         labels = f"before: {name} {place + 1}", f"after: {name} {place + 1}"
         pair = before.take(place, axis), after.take(place, axis)
         _show_pair(axes[:2], *pair, labels, aspect if axis else 1)
+        if support is not None:
+            _show_support(axes[2], support.take(place, axis), aspect if axis else 1)
     if residuals is not None:
-        _show_residuals(top[2], residuals)
-        bottom[2].set_axis_off()
+        _show_residuals(top[-1], residuals)
+        bottom[-1].set_axis_off()
     return figure
 
 
@@ -90,6 +100,12 @@ def _show_pair(
         is_whole = shown.shape[:2] == picture.shape[:2]
         axis.set_title(label if is_whole else f"{label} (the middle)")
         axis.set_axis_off()
+
+
+def _show_support(axis: Axes, support: np.ndarray, aspect: float = 1) -> None:
+    axis.imshow(_middle(support), cmap="gray", vmin=0, vmax=1, aspect=aspect)
+    axis.set_title("support: where the data shows structure")
+    axis.set_axis_off()
 
 
 def _show_residuals(curve: Axes, residuals: np.ndarray) -> None:

@@ -41,7 +41,7 @@ def read_report(path: Path) -> Iterator[Record]:
                     f"{REPORT_VERSION}; upgrade ddir-torch or choose another output"
                 )
             added: Record = {"faults": {}, "doubts": [], "estimates": {}, "clipped": None}
-            added |= dict.fromkeys((*PLAN_FIELDS, "saved_psf"))
+            added |= dict.fromkeys((*PLAN_FIELDS, "saved_psf", "saved_support"))
             yield record | {name: record.get(name, value) for name, value in added.items()}
 
 
