@@ -173,6 +173,10 @@ def solved_from(
     doubts = {cause: at.tolist() for cause, at in result.doubts.items()}
     seconds = (time.perf_counter() - start) / len(data_units)
     supports = None if result.support is None else result.support.any(1)[..., None].cpu().numpy()
+    is_blank, is_verified = result.is_blank.tolist(), torch.zeros_like(result.converged)
+    for choice, rows in result.plan.items():
+        is_verified |= rows & choice.is_verified
+    verified = is_verified.tolist()
     solved = []
     for index, (unit, plan) in enumerate(zip(data_units, result.describe(), strict=True)):
         record = {name: values[index] for name, values in numbers.items()}
@@ -191,6 +195,8 @@ def solved_from(
             "tiles": 1,
             "seconds": seconds,
             **plan,
+            "verified": verified[index],
+            "blank": is_blank[index],
             "estimates": {n: _scaled(x, light_unit or unit) for n, x in plan["estimates"].items()},
         }
         if plan["method"] == RICHARDSON_LUCY:

@@ -218,3 +218,12 @@ def test_the_support_marks_the_beads_and_not_the_blank(shape, flags):
     assert (support[..., 42:, :] > 0).mean() < 0.02
     assert Image.open("b.npy.ddir-plot.png").width >= 2000
     assert main(f"deblur a.npy -o c.npy {flags} --no-verify --save-support s.npy".split()) == 2
+
+
+def test_a_blank_is_named_but_not_a_blank_tile():
+    data = beads(3e3, (2, 48, 300))
+    data[0], data[1, :, 60:] = beads(0, (48, 300)), beads(0, (48, 240))
+    np.save("a.npy", data)
+    record = deblur(f"a.npy -o b.npy --sigma 1.5 --verify {SMALL_TILES}")
+    assert [(page["verified"], page["blank"]) for page in record["pages"]] == [(1, 1), (1, 0)]
+    assert "no structure was found in 1 of its 2 problems" in " ".join(record["notes"])

@@ -172,6 +172,9 @@ class Outputs:
             notes.append(f"masked {record['masked']} unusable sample(s)")
         if record["faults"]:
             notes.append(f"allowed for {counted(record['faults'])}")
+        if blank := sum(bool(one.get("blank")) for one in records):
+            where = f" in {blank} of its {len(records)} problems" * (len(records) > 1)
+            notes.append(f"no structure was found{where}: nothing stands out from the noise")
         if record["tiles"] > 1:
             notes.append(f"solved in {record['tiles']} tiles")
         if job.psf:
@@ -235,6 +238,8 @@ class Outputs:
             "error": None,
             **dict.fromkeys((*PLAN_FIELDS, *_OUTCOME_FIELDS)),
             "estimates": {},
+            "verified": False,
+            "blank": False,
             "faults": {},
             "doubts": [],
             "notes": [],

@@ -41,6 +41,7 @@ def read_report(path: Path) -> Iterator[Record]:
                     f"{REPORT_VERSION}; upgrade ddir-torch or choose another output"
                 )
             added: Record = {"faults": {}, "doubts": [], "estimates": {}, "clipped": None}
+            added |= {"verified": False, "blank": False}
             added |= dict.fromkeys((*PLAN_FIELDS, "saved_psf", "saved_support"))
             yield record | {name: record.get(name, value) for name, value in added.items()}
 
@@ -57,6 +58,7 @@ def combine(parts: list[Record]) -> Record:
     def names(name: str) -> str | None:
         return "; ".join(dict.fromkeys(p[name] for p in parts if p.get(name))) or None
 
+    verified = [part for part in parts if part.get("verified")]
     estimates = [part["estimates"] for part in parts if part.get("estimates")]
 
     worst = max(parts, key=lambda part: (not part["converged"], part["iterations"]))
@@ -71,6 +73,8 @@ def combine(parts: list[Record]) -> Record:
         "estimates": estimates[0]
         if estimates and all(e == estimates[0] for e in estimates)
         else {},
+        "verified": bool(verified),
+        "blank": bool(verified) and all(part["blank"] for part in verified),
         "clipped": sum(values("clipped")),
         "faults": dict(sum((Counter(part.get("faults")) for part in parts), Counter())),
         "doubts": sentences("doubts"),
@@ -94,7 +98,9 @@ def processing_of(record: Record) -> dict[str, str]:
     task = {"deblur": "deconvolved", "ct": "reconstructed"}[record["settings"]["task"]]
     said = {"processing": task, "software": f"ddir-torch {record['release']}"}
     said |= {
-        name: str(record[name]) for name in (*PLAN_FIELDS, "iterations", "status") if record[name]
+        name: str(record[name])
+        for name in (*PLAN_FIELDS, "verified", "iterations", "status")
+        if record[name]
     }
     said |= {"doubts": "; ".join(record["doubts"])} if record["doubts"] else {}
     channels = defaultdict(list)
