@@ -1,4 +1,4 @@
-"""Widefield stacks whose PSF is not the one that `--na` states, and PSFs that are too wide.
+"""Widefield stacks whose PSF is not the one that `--na` states.
 
 `python -m benchmarks.measured.aberration docs/aberration.png` draws the manual's picture.
 """
@@ -22,10 +22,9 @@ from .stacks import deblur
 
 OPTICS = ["--na", "1.2", "--wavelength", "520", "--voxel-size", "250,100,100"]
 _BEAD_OPTICS = ["--na", "0.85", "--wavelength", "520", "--voxel-size", "300,130,130"]
-_SHAPE, _PSF_SHAPE = (24, 64, 64), (23, 33, 33)
-_SPECIMENS = ("filaments", 3000), ("thin filaments", 1000), ("nuclei", 300)
+_SHAPE, _PSF_SHAPE = (24, 64, 64), (47, 127, 127)  # the whole cone that lies within the stack
+_SPECIMENS = ("filaments", 3000), ("nuclei", 3000)
 _ABERRATIONS = {
-    "none": {},
     "0.11 waves": {"spherical": 0.11},
     "-0.25 waves": {"spherical": -0.25},
     "8 µm deep in index 1.45": {"sample_index": 1.45, "depth": 8},
@@ -66,7 +65,7 @@ def cases(data: Path, work: Path) -> Iterator[Case]:
         for kind, peak in _SPECIMENS:
             yield compared(table, kind, stack(kind, peak, **aberration), OPTICS, work)
     bead = prepare_psf(tifffile.imread(data / "microscopy/aberrated_bead.tif"))[0]
-    bead = resized(bead, (23, 65, 65))
+    bead = resized(bead, (25, 127, 127))
     for kind, peak in _SPECIMENS:
         recording = record(kind, _SHAPE, bead / bead.sum(), peak, seed=11)
         yield compared("a measured bead", kind, recording, _BEAD_OPTICS, work)

@@ -26,7 +26,8 @@ from ddir_torch.tiling.tiles import Window
 
 _WAVES = [step / 25 for step in range(9)]
 _APERTURES = 0.93, 0.86, 0.8, 0.74  # of the objective's
-_PART, _PSF = (40, 96, 96), (39, 41, 41)  # the largest that are used
+_PART, _PSF = (40, 96, 96), (55, 63, 63)  # the largest that are used
+_SHORT_PSF = 39, 41, 41
 
 
 def fitted_microscope(
@@ -41,9 +42,9 @@ def fitted_microscope(
         return microscope, 0.0
     binning = min(math.ceil(0.9 * microscope.wavelength / (2 * microscope.na) / voxel[1]), 4)
     stack = Stack(torch.from_numpy(data), voxel[0] / voxel[1], binning)
-    shape = list(map(min, _PSF, data.shape))
+    shape = [min(most, 2 * length - 1) for most, length in zip(_PSF, data.shape, strict=True)]
 
-    def psfs(of: Microscope, *waves: float) -> Tensor:
+    def psfs(of: Microscope, *waves: float, shape: list[int] = shape) -> Tensor:
         return torch.from_numpy(of.psfs(voxel, shape, waves)).float()
 
     waves = 0.0
@@ -54,7 +55,10 @@ def fitted_microscope(
         waves = -_WAVES[index] if is_negative else _WAVES[index]
     smaller = [replace(microscope, na=round(share * microscope.na, 2)) for share in _APERTURES]
     options = [microscope, *smaller]
-    return options[likeliest_aperture(stack, (psfs(one, waves)[0] for one in options))], waves
+    # Without the far cone. Or else haze that was subtracted would pass for a smaller aperture.
+    short = list(map(min, _SHORT_PSF, data.shape))
+    index = likeliest_aperture(stack, (psfs(one, waves, shape=short)[0] for one in options))
+    return options[index], waves
 
 
 def read_first_stack(
