@@ -16,6 +16,7 @@ from torch.nn import functional
 from ...fidelity.measurement import Measurement
 from ...fidelity.photons import lucy_shortfall
 from ...kernels.correlation import fast_length
+from ...kernels.spectrum import multiply_spectrum
 from ...operators.blur import Blur
 from ...operators.selection import Selection
 from ..noise.terms import PoissonGaussian
@@ -156,7 +157,7 @@ class _Deviance:
         counts[frame], is_seen[frame] = self._counts, 1
 
         def filtered(values: Tensor, gains: Tensor) -> Tensor:
-            return torch.fft.irfftn(torch.fft.rfftn(values) * gains, grid)
+            return multiply_spectrum(values[None, None], gains[None, None], grid, grid)[0, 0]
 
         seen = filtered(is_seen, response.conj()).clamp(min=_UNSEEN)
         light = last = (self._counts.mean() - self._dark).clamp(min=0.1).expand(grid)
