@@ -56,13 +56,15 @@ def verified(problem: Problem, result: Tensor) -> Verified:
     support = [a | b for a, b in zip(support, missed, strict=True)]
     image = problem.project(_admitted(levels, support, shown))
     if any(x.any() for x in missed):
-        gains = [
-            ratio(_near(x, image).sqrt() * each(evidence.noise_std, x), sd)
-            for x, sd in zip(missed, noise.smoothings, strict=True)
-        ]
+        # Single pixels bring the most noise, so their neighbours are not freed with them.
+        free = [missed[0], *(_near(x, image).sqrt() for x in missed[1:])]
+        pairs = zip(free, noise.smoothings, strict=True)
+        gains = [ratio(x * each(evidence.noise_std, x), sd) for x, sd in pairs]
         for _ in range(_ROUNDS):
             image = problem.project(image + _bumps(evidence, image, gains))
-    peaks = (x & (z.abs() > top / 2) for x, z, top in zip(support, shown, tops, strict=True))
+    # Light has dark side lobes in every band, where there is nothing.
+    is_signed = each(~problem.measurement.has_photons, image)
+    peaks = (x & ((z > 0) | is_signed) for x, z in zip(support, shown, strict=True))
     near = [pyramid.enlarged(x.to(image.dtype), image) > 0.2 for x in peaks]
     is_shown = torch.stack(near[:_SHOWN_BANDS]).any(0)
     is_shown |= torch.stack(near).any(0) & ~each(is_shown.flatten(1).any(1), image)
