@@ -126,7 +126,7 @@ def test_tiles_of_a_volume_show_no_seam_and_resume(monkeypatch, capsys):
     reconstruct, solves = ddir.reconstruct, []
 
     def stopped_once(*arguments, **options):
-        if options.get("iterations") != 0:
+        if options.get("max_iterations") != 0:
             solves.append(1)
             if len(solves) == 3:
                 raise KeyboardInterrupt

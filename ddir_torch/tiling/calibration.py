@@ -24,6 +24,7 @@ class Calibration(NamedTuple):
     contrast: float  # as the default method would measure it on the whole
     coarse: torch.Tensor  # (1, C, ...) the first frame on a coarse grid, with its gaps filled
     fills: list[float]
+    is_verified: bool  # whether the plan would verify the whole, if it was asked
 
 
 def calibrate(
@@ -32,6 +33,7 @@ def calibrate(
     frames: Sequence[Reader],
     shape: tuple[int, ...],
     largest: Sequence[int] | None,
+    asks_plan: bool,
 ) -> Calibration:
     """From all of each frame, which has `shape`, or from a sample no larger than `largest`."""
     psf = blur.psf.cpu().numpy().reshape(-1, *blur.psf.shape[-len(shape) :])
@@ -44,7 +46,10 @@ def calibrate(
     light = torch.from_numpy(np.concatenate(apart, -1)[None, ..., gap:]).to(blur.psf.device)
     overviews = torch.from_numpy(np.stack([found.overview for found in surveys]))
     values = overviews[overviews.isfinite()]
-    start = reconstruct(opened(blur), light, **CALIBRATE_ONLY)
+    # A fixed count of iterations would switch the verification off.
+    start = reconstruct(
+        opened(blur), light, **({"max_iterations": 0} if asks_plan else CALIBRATE_ONLY)
+    )
 
     # The method measures the contrast after its first data step, which adds some detail.
     seen = light.isfinite()
@@ -56,7 +61,9 @@ def calibrate(
     added = max(0, after**2 - before**2) * min(1, whole / before) ** 2
     coarse = interpolated(overviews[:1]).to(light.device)
     fills = [value for found in surveys for value in found.fills]
-    return Calibration(start.fidelity, (whole**2 + added) ** 0.5, coarse, fills)
+    return Calibration(
+        start.fidelity, (whole**2 + added) ** 0.5, coarse, fills, start.support is not None
+    )
 
 
 def opened(blur: Blur) -> Blur:

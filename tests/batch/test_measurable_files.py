@@ -162,7 +162,7 @@ def test_a_tiled_picture_resumes(monkeypatch):
     reconstruct, solves = ddir.reconstruct, []
 
     def stopped_once(*arguments, **options):
-        solves.extend([1] * (options.get("iterations") != 0))
+        solves.extend([1] * (options.get("max_iterations") != 0))
         if len(solves) == 3:
             solves.append(0)
             raise KeyboardInterrupt
@@ -227,3 +227,10 @@ def test_a_blank_is_named_but_not_a_blank_tile():
     record = deblur(f"a.npy -o b.npy --sigma 1.5 --verify {SMALL_TILES}")
     assert [(page["verified"], page["blank"]) for page in record["pages"]] == [(1, 1), (1, 0)]
     assert "no structure was found in 1 of its 2 problems" in " ".join(record["notes"])
+
+
+def test_a_photographs_blank_tile_is_no_more_verified_than_the_rest():
+    data = scene()
+    data[:, 150:] = np.random.default_rng(1).normal(120, 2, (48, 150))
+    np.save("a.npy", data)
+    assert not deblur(f"a.npy -o b.npy --sigma 1.5 {SMALL_TILES}")["verified"]

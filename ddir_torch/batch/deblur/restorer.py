@@ -162,7 +162,7 @@ class Restorer:
         if self._calibrated and self._calibrated[0] is scene:
             return self._calibrated[1]
         found = self._calibrate(scene, tiling, [scene.read], **self._shared_in_series(piece))
-        shared: dict[str, Any] = {"fidelity": found.fidelity}
+        shared = self._shared(found)
         if self._solver.is_default_method and method.contrast is None:
             shared["method"] = replace(method, contrast=found.contrast)
         solve = functools.partial(self._reconstruct, [scene], **shared)
@@ -176,7 +176,16 @@ class Restorer:
             return {}
         if self._series is None or self._series[0] is not series:
             self._series = series, self._calibrate(piece.scene, self._tiling(piece), series.frames)
-        return {"fidelity": self._series[1].fidelity}
+        return self._shared(self._series[1])
+
+    def _shared(self, found: Calibration) -> dict[str, Any]:
+        verify = found.is_verified if self._plan_decides else self._solver.options.verify
+        return {"fidelity": found.fidelity, "verify": verify}
+
+    @property
+    def _plan_decides(self) -> bool:
+        """Whether to verify, which it must not do tile by tile: a blank one looks faint."""
+        return self._solver.is_default_method and self._solver.options.verify is None
 
     def _calibrate(
         self,
@@ -194,6 +203,7 @@ class Restorer:
             [functools.partial(_light_in, scene, read) for read in frames],
             scene.shape,
             None if is_small else tiling.tile_shape,
+            asks_plan=self._plan_decides,
         )
 
 
