@@ -1,8 +1,10 @@
 """The entry point: arguments in, a `Result` out."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from ..denoisers.foreign import Denoiser
 from ..denoisers.prior import Prior
 from ..fidelity.base import DataFidelity
 from ..kernels.precision import full_precision
-from ..operators.base import Map
+from ..operators.base import Map, Operator
 from ..operators.selection import Selection
 from ..solver.ddir import DDIR
 from ..solver.loop import Loop, Observer
@@ -24,6 +26,7 @@ from ..solver.problem import Bounds
 from ..solver.result import Result
 from . import arguments, running
 from .fitting import fitted
+from .halves import Problems, in_halves
 from .plan import Given, plan, run
 from .results import Layout
 from .shapes import in_solver_shapes
@@ -110,49 +113,61 @@ def reconstruct(
             raise ValueError(f"data of shape {tuple(data.shape)} holds no problem")
         stack.enter_context(full_precision(data.device))
 
-        measurement = arguments.measurement_of(data, weights, delta, noise_std, ndim)
-        everything = Selection.all_of(data, ndim)
-        batch = everything.batch
-        if isinstance(method, PreconditionedDDIR):
-            model, measurement = arguments.mask_as_weights(model, measurement, everything)
-        first = arguments.first_images(
-            model, measurement.data.view(data.shape), initial, everything
+        asked = Given(method, None, denoiser, None, bounds, iterations, verify)
+        solve = partial(
+            _solve, model, asked, limit, is_complex, _Watch(history, callback, progress)
         )
-        initial = None if initial is None else first
-        if initial is not None and model.guesses_well:
-            first = arguments.initial_guess(model, measurement.data.view(data.shape))
-        given = Given(method, fidelity, denoiser, initial, bounds, iterations, verify)
-        plans = plan(model, measurement, first, everything, given)
-        problem, start = plans[0].problem, plans[0].start
-        layout = Layout(
-            model, everything, data, is_complex, measurement.data, problem.measurement.kept
-        )
+        problems = Problems(data, weights, initial, truth, delta, noise_std, fidelity)
+        result = in_halves(solve, model, problems, may_split=callback is None)
+        return replace(result, parameters=parameters, parameter_errors=errors)
 
-        observers: list[Observer] = []
-        recorder = None
-        if history or truth is not None:
-            if truth is not None:
-                truth = arguments.fit_truth(truth, model.crop_margins(start), batch, is_complex)
-            recorder = HistoryRecorder(problem.delta, truth, model.crop_margins)
-            observers.append(recorder)
-        if callback is not None:
-            observers.append(reporting_to(callback, start, layout.images))
-        if progress:
-            observers.append(stack.enter_context(progress_bar(everything.total, limit)))
 
-        in_lockstep = callback is not None or everything.needs_lockstep
-        loop = Loop(method, limit, in_lockstep, iterations is None, observers)
+class _Watch(NamedTuple):
+    history: bool
+    callback: Callable[[int, Tensor], object] | None
+    progress: bool
+
+
+def _solve(
+    model: Operator, asked: Given, limit: int, is_complex: bool, watch: _Watch, problems: Problems
+) -> Result:
+    history, callback, progress = watch
+    data, weights, initial, truth, delta, noise_std, fidelity = problems
+    ndim, method = model.spatial_ndim, asked.method
+    measurement = arguments.measurement_of(data, weights, delta, noise_std, ndim)
+    everything = Selection.all_of(data, ndim)
+    batch = everything.batch
+    if isinstance(method, PreconditionedDDIR):
+        model, measurement = arguments.mask_as_weights(model, measurement, everything)
+    first = arguments.first_images(model, measurement.data.view(data.shape), initial, everything)
+    initial = None if initial is None else first
+    if initial is not None and model.guesses_well:
+        first = arguments.initial_guess(model, measurement.data.view(data.shape))
+    given = asked._replace(fidelity=fidelity, initial=initial)
+    plans = plan(model, measurement, first, everything, given)
+    problem, start = plans[0].problem, plans[0].start
+    layout = Layout(model, everything, data, is_complex, measurement.data, problem.measurement.kept)
+
+    observers: list[Observer] = []
+    recorder = None
+    if history or truth is not None:
+        if truth is not None:
+            truth = arguments.fit_truth(truth, model.crop_margins(start), batch, is_complex)
+        recorder = HistoryRecorder(problem.delta, truth, model.crop_margins)
+        observers.append(recorder)
+    if callback is not None:
+        observers.append(reporting_to(callback, start, layout.images))
+    in_lockstep = callback is not None or everything.needs_lockstep
+    with progress_bar(everything.total, limit) if progress else nullcontext() as bar:
+        observers += [bar] if bar else []
+        loop = Loop(method, limit, in_lockstep, asked.iterations is None, observers)
         outcome = run(plans, everything, loop)
-        reviewed = running.review(plans, everything, loop, outcome)
-        support = running.verify(plans, everything, outcome)
-        result = layout.result(
-            plans, outcome, reviewed, support, parameters=parameters, parameter_errors=errors
-        )
-        if recorder is None:
-            return result
-        return replace(
-            result, history=recorder.history(outcome.iterations, batch, method.lam_is_sigma)
-        )
+    reviewed = running.review(plans, everything, loop, outcome)
+    support = running.verify(plans, everything, outcome)
+    result = layout.result(plans, outcome, reviewed, support)
+    if recorder is None:
+        return result
+    return replace(result, history=recorder.history(outcome.iterations, batch, method.lam_is_sigma))
 
 
 @accepts_arrays

@@ -1,7 +1,6 @@
 """From the solver's flat batch back to the caller's shapes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,7 +44,6 @@ class Layout:
         outcome: Outcome,
         reviewed: Measurement,
         support: Tensor | None,
-        **rest: Any,
     ) -> Result:
         batch, fidelity = self.batch.batch, plans[0].problem.fidelity
         chosen: dict[Choice, Tensor] = {}
@@ -70,7 +68,6 @@ class Layout:
             estimates={n: x.reshape(*batch, *x.shape[1:]) for n, x in reviewed.estimates.items()},
             is_noise_bound=outcome.is_noise_bound.view(batch),
             support=None if support is None else self.unflatten(support),
-            **rest,
         )
         for is_doubted in result.doubts.values():
             result.status.masked_fill_(is_doubted & result.converged, Status.DOUBTFUL)

@@ -7,6 +7,7 @@ import torch
 from ..estimation.residual import STRUCTURED, is_structured
 from ..fidelity.base import Estimate
 from ..fidelity.measurement import Measurement
+from ..kernels.buffers import reusing_memory
 from ..operators.selection import Selection
 from ..solver.loop import Loop, Outcome
 from ..solver.preconditioned import PreconditionedDDIR
@@ -30,6 +31,7 @@ def review(plans: list[Plan], batch: Selection, loop: Loop, outcome: Outcome) ->
     return reviewed
 
 
+@reusing_memory()
 def verify(plans: list[Plan], batch: Selection, outcome: Outcome) -> torch.Tensor | None:
     """Mend the `outcome` of the plans that ask for it, and return the support."""
     if not any(one.choice.is_verified for one in plans):

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 # Smaller blocks are reused anyway, and keeping larger ones would raise the peak of memory.
-_LEAST_BYTES, _MOST_BYTES = 2**16, 2**25
+_LEAST_BYTES, _MOST_BYTES = 2**16, 2**26
 _HUGE_PAGE = 2**21
 
 # For each dtype, arrays, each with the view of it that is lent out.

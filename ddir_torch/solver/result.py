@@ -77,6 +77,7 @@ class Result:
     Attributes:
         status: `Status` values.
         fidelity: the one used, with its estimates. Pass it on to treat more of the same data alike.
+            None if the batch was split for want of a GPU's memory.
         faults: by name, masks of the samples found faulty, which broadcast to the data.
         doubts: for each sentence that names a likely cause, the problems whose result it may spoil.
         psf: the PSFs (..., C or 1, h, w) that were used, if the fidelity corrected any.

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..kernels.correlation import Correlation
+from ..kernels.elementwise import Samples, elementwise
+
 BANDS = 5  # between Gaussians of widths 0, 1, 2.3, 4.7, 9.4 and 19 pixels
 
 
@@ -32,14 +35,19 @@ def spread(levels: list[Tensor]) -> Tensor:
 
 
 def smoothed(images: Tensor) -> Tensor:
-    for axis in range(2, images.ndim):
-        for _ in range(2):
-            first, last = images.narrow(axis, 0, 1), images.narrow(axis, -1, 1)
-            wide, side = torch.cat([first, images, last], axis), images.shape[axis]
-            images = images.lerp(
-                wide.narrow(axis, 0, side).lerp(wide.narrow(axis, 2, side), 0.5), 0.5
-            )
-    return images
+    """By the binomial filter of width 1 along each axis, with mirrored borders."""
+    # Made on the device, since a copy from the host would wait for it: 1, 4, 6, 4, 1 over 16.
+    taps = _binomial(torch.arange(-2, 3, device=images.device, dtype=images.dtype)[None, None])
+    planes = Correlation((taps, taps), (2, 2, 2, 2), "symmetric")(images.flatten(1, -3))
+    if images.ndim == 5:
+        along_z = Correlation((taps[..., None],), (2, 2, 0, 0), "symmetric")
+        planes = along_z(planes.reshape(*images.shape[:3], -1))
+    return planes.view(images.shape)
+
+
+@elementwise
+def _binomial(offsets: Samples) -> Samples:
+    return (6 - offsets.abs() * (offsets.abs() + 3) / 2) / 16
 
 
 def pooled(values: Tensor) -> Tensor:

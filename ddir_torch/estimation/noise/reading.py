@@ -75,7 +75,8 @@ def read_noise(
     data = data.detach()
     scanner = scanner_in(operator, data)
     if scanner is not None:
-        angles, order = scanner.angles_deg.to(data.device).sort(stable=True)
+        angles, order = scanner.angles_deg.cpu().sort(stable=True)
+        order = order.to(data.device)
         data, weights = data[..., order, :], None if weights is None else weights[..., order, :]
     top, bottom = pile_at_top(data), pile_at_top(-data)
     cut = data.new_full((len(data),), -torch.inf) if bottom is None else -bottom

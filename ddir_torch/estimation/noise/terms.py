@@ -13,6 +13,7 @@ from ...fidelity.measurement import Measurement
 from ...fidelity.photons import NoiseLine
 from ...kernels.vectors import each, ratio, rounding, squared_norm
 from ...operators.base import Operator
+from ..gaps import pile_at_top
 from .model import NoiseModel, PhotonWeighting
 from .probes import SIDE
 from .reading import Reading, can_be_read, line_for, read_noise, reading_of
@@ -145,7 +146,7 @@ class PoissonGaussian(PhotonWeighting):
                 f"PoissonGaussian needs real data of at least {SIDE} samples a side, not "
                 f"{data.dtype} of shape {tuple(data.shape[1:])}; give noise_std instead"
             )
-        if (model := self._known) is None:
+        if (model := self._known or self._as_given(data)) is None:
             reading = read_noise(operator, data, measurement.weights, self.gain)
             every = data.new_ones(len(data), dtype=torch.bool)
             model = self._model(reading, data, every, NoiseModel(data.new_ones(len(data)), ~every))
@@ -154,6 +155,20 @@ class PoissonGaussian(PhotonWeighting):
     @property
     def summary(self) -> str:
         return self._known.summary if self._known else ""
+
+    def _as_given(self, data: Tensor) -> NoiseModel | None:
+        """None if anything is left to be read, as is whether a pile at the bottom is a cut."""
+        if self.gain is None or self.offset is None or self.read_noise is None:
+            return None
+        if pile_at_top(-data) is not None:
+            return None
+        mean = data.detach().flatten(2).mean(2, keepdim=True)
+        dark = max(self.read_noise**2, _LEAST_DARK_VARIANCE * self.gain**2)
+        terms = [torch.full_like(mean, value) for value in (self.offset, self.gain, dark)]
+        std = NoiseLine(*terms).variance(mean).mean((1, 2)).sqrt()
+        found = {"gain": terms[1], "offset": terms[0], "read_noise": terms[2].sqrt()}
+        estimates = {name: _with_error(value) for name, value in found.items()}
+        return NoiseModel(std, std < 0, line_for(data, *terms), estimates=estimates)
 
     def _model(self, reading: Reading, data: Tensor, rows: Tensor, rest: NoiseModel) -> NoiseModel:
         """This camera's for the problems flagged in `rows`, and `rest` for the others."""
