@@ -20,7 +20,7 @@ from ..default_paths import PATHS, Work
 from ..pretend_gpu import CUDA, Counts, pretend_gpu
 from .timing import Setup, table
 
-_SIDE, _PROBLEMS = 128, 2
+_SIDE, _PROBLEMS = 64, 2
 _PUBLISHED = {"method": ddir.DDIR(), "delta": 0, "max_iterations": 16}
 PUBLISHED = {
     "DDIR, median": _PUBLISHED,
@@ -52,7 +52,7 @@ def per_step(setup: Setup) -> str:
         ("path", *columns, "steps", *(f"set-up: {column}" for column in columns)),
         [(name, *_cells(run.step), run.steps, *_cells(run.set_up)) for name, run in _runs(setup)],
         f"Counts, not timings, on {_PROBLEMS} problems of side {setup.size(_SIDE)}: a whole run, "
-        "less its set-up, divided by its steps. The loop's own work is included.",
+        "less its set-up, divided by its steps. The set-up includes the verification.",
     )
 
 

@@ -68,7 +68,9 @@ def test_a_batch_is_solved_in_the_memory_that_a_quarter_of_it_needs(path, side):
         ("3-D blur", 150),
         ("3-D photons", 150),
         ("CT", 100),
-        pytest.param("cone", 100, marks=pytest.mark.xfail(strict=True, reason="it takes about 200")),
+        pytest.param(
+            "cone", 100, marks=pytest.mark.xfail(strict=True, reason="it takes about 200")
+        ),
     ],
 )
 def test_a_step_stays_within_its_launches(path, launches):
