@@ -25,8 +25,8 @@ _TAPS, _WIDEST_BAND = 8, 12  # cells
 _STRETCHES, _SHORTEST_STRETCH = 8, 12  # of views, each of which gives a profile
 # Picked on simulated discs and tubes.
 _SIGNIFICANCE = 4.5  # standard errors
-_LEAST_STRIPE, _LEAST_PATTERN = 2e-3, 3e-4  # less leaves no visible ring
 _CLEAR, _SUSPECT = 11, 2.25  # likewise, in a stretch; an edge that turns back seldom reaches that
+_LEAST_STRIPE, _LEAST_PATTERN = 2e-3, 3e-4  # less leaves no visible ring
 _LEAST_PASSING, _UNEVEN = 0.01, 0.05  # the second is what mending may leave of such a stripe
 _ROUNDS, _SPARSITY = 14, 3.0  # a shape stays if it explains this many times its noise
 _BROADER = 2  # measured patterns are stronger than their finest part shows; picked on such scans
@@ -72,7 +72,7 @@ def find_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Strip
     error = 1.1 * spread.clamp(min=1e-5) / math.sqrt(length)
     profile = typical(stretches, error[:, None])[:, 0]
     changes = stretches - profile[:, None]
-    is_off = _passing(changes, error[:, None])
+    is_off = _passing(changes, error[:, None], center)
     covers = (place - starts - (length - 1) / 2).abs() < 0.75 * length
     passing = covers.mT.float() @ is_off.float() > 0 if is_off.any() else is_off[:, :1]
     # An edge that wobbles by a cell or two is neither gone from the profile, nor a clean shape.
@@ -94,7 +94,7 @@ def _lasting(
     floor = profile.new_zeros(len(profile), cells + _TAPS - _ORDER - 1, len(_SHAPES))
     floor[:, -cells:, 0], floor[:, _TAPS - 1 :, -1] = white, (error / 3) ** 2 + wobble
     pattern, variances = _fit(profile, floor, pattern, center)
-    pattern *= pattern > median(white, 1, True).clamp(min=_LEAST_PATTERN**2)
+    pattern *= pattern > (2 * median(white, 1, True)).clamp(min=_LEAST_PATTERN**2)
     floor[..., 0] += pattern
     pulls, weights = (x[:, -cells:] for x in evidence(profile, _SHAPES, floor + variances))
     variances = variances[:, -cells:]
@@ -139,9 +139,8 @@ def _fit(
             pattern = pattern * (1.3 * excess).clamp(max=1)  # the other shapes take a share
         variances *= pulls**2 / weights / _SPARSITY ** min(2 * step / _ROUNDS, 1)
         variances.clamp_(1e-30, 4)
-        if (
-            center is not None
-        ):  # a ring's mirror image comes free; an edge without one fades, and a wall goes
+        if center is not None:
+            # A ring's mirror image comes free. An edge without one fades, and a thin wall goes.
             twin = running_max(rings.sum((-1, -2)).mT, 5).mT[:, inside].flip(-1)[..., None]
             has_twin = (mirror == inside)[:, None, None]
             ring_floor[:] = (twin * has_twin / 100)[..., None]
@@ -153,7 +152,8 @@ def _fit(
 
 def _pattern_variance(profile: Tensor, error: Tensor) -> Tensor:
     """That of the small offsets that all cells have, as after a noisy flat field; or 0."""
-    low = torch.stack([profile, profile / error]).abs().quantile(0.35, -1, True) / 0.454  # as σ
+    # Of a normal variable, 35% lies within 0.454 deviations. Edges and lone stripes lie above.
+    low = torch.stack([profile, profile / error]).abs().quantile(0.35, -1, True) / 0.454
     variance = (low[0] ** 2 - error.quantile(0.5, -1, True) ** 2) / _GAIN**2
     is_real = low[1] > 1.4 + 5 / math.sqrt(profile.shape[1])  # a short profile says less
     return variance * (is_real & (variance > _LEAST_PATTERN**2))
@@ -177,7 +177,7 @@ def _on_cells(differences: Tensor) -> Tensor:
     return functional.pad(differences, (2, 1) + (0, 0) * (differences.ndim - 2), "replicate")
 
 
-def _passing(changes: Tensor, error: Tensor) -> Tensor:
+def _passing(changes: Tensor, error: Tensor, center: float | None) -> Tensor:
     """(N, stretches, cells): runs of up to three cells whose mending alone leaves no change."""
     heights = best = _on_cells(0 * changes)
     for width in (1, 2, 3):
@@ -196,6 +196,9 @@ def _passing(changes: Tensor, error: Tensor) -> Tensor:
         )
         best = best.maximum(_widened(gain, width))
     heights, error = heights.abs() * (best == running_max(best, 3)), _on_cells(error) / _GAIN
-    # A cell that has clearly strayed once is left out on less evidence.
-    has_strayed = (heights > (_CLEAR * error).clamp(min=_LEAST_PASSING)).any(1, keepdim=True)
+    # The wall of a tube that is a little off the axis changes on both sides of it.
+    usual = running_max(_on_cells(median(changes.abs(), 1, True)), 5)
+    twin = mirrored(usual, center)
+    least = (_CLEAR * error).maximum(twin * (twin != usual) * 1.5).clamp(min=_LEAST_PASSING)
+    has_strayed = (heights > least).any(1, keepdim=True)  # then it is left out on less evidence
     return has_strayed & (heights > _SUSPECT * error)
