@@ -47,7 +47,10 @@ def test_the_commands_have_the_flags_that_a_page_gives_them(page):
         assert set(re.findall(r"--[\w-]+", rest)) <= flags_of(command) | {"--help"}
 
 
-@pytest.mark.parametrize(("command", "pages"), [("deblur", [])])
+@pytest.mark.parametrize(
+    ("command", "pages"),
+    [("deblur", ["microscopy.md", "photographs.md", "blind.md"]), ("ct", ["ct-files.md"])],
+)
 def test_every_flag_is_in_the_manual(command, pages):
     text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ["files.md", *pages])
     assert flags_of(command) - {"--output"} <= set(re.findall(r"--[\w-]+", text))

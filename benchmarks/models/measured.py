@@ -21,7 +21,9 @@ def mri(data: Path) -> Case:
     """There is no full scan, so the score is the error on samples that no method has seen."""
     k = fft.ifftshift(torch.tensor(np.load(data / "mri/cartesian_ksp.npy")), (1, 2))
     y, x = (fft.fftfreq(n, 1 / n).abs() for n in k.shape[1:])
-    window = torch.outer(*(torch.cos(torch.pi / 2 * (f / (_CENTRE + 1)).clamp(max=1)) for f in (y, x)))
+    window = torch.outer(
+        *(torch.cos(torch.pi / 2 * (f / (_CENTRE + 1)).clamp(max=1)) for f in (y, x))
+    )
     coils = fft.ifft2(k * window)
     coils /= coils.norm(dim=0)
     is_drawn = torch.rand(k.shape[1:], generator=torch.Generator().manual_seed(0)) < _HELD_OUT
@@ -82,7 +84,8 @@ def hologram(data: Path) -> Case:
         "A measured hologram of one sphere: the share of the image's energy that lies away from it",
         "sphere",
         scores | _verdict(result),
-        {"hologram": intensity - 0.75} | {n: (u - u[is_far].mean()).abs() for n, u in images.items()},
+        {"hologram": intensity - 0.75}
+        | {n: (u - u[is_far].mean()).abs() for n, u in images.items()},
         limits=(0, 0.5),
     )
 

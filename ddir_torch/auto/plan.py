@@ -113,9 +113,9 @@ def plan(
     ]
 
 
-def run(plans: list[Plan], batch: Selection, loop: Loop) -> Outcome:
+def run(plans: list[Plan], batch: Selection, loop: Loop, outcome: Outcome | None = None) -> Outcome:
     """Solve every plan with this loop, which takes the plan's method."""
-    outcome = Outcome.blank(plans[0].start)
+    outcome = Outcome.blank(plans[0].start) if outcome is None else outcome
     for one in plans:
         rows = replace(batch, index=one.rows)
         replace(loop, method=one.method).run(one.problem, one.start, rows, outcome)

@@ -13,10 +13,29 @@ from ..solver.loop import Loop, Outcome
 from ..solver.preconditioned import PreconditionedDDIR
 from ..solver.problem import Problem
 from ..solver.result import Status
+from ..verification.scrambling import noise_excess
 from ..verification.verify import verified
-from .plan import Plan
+from .plan import Plan, run
 
+_MISREAD = 1.4  # times the deviation that was read
 _BLOCK_PIXELS = 2**22  # are verified at a time
+
+
+def rerun_misread(plans: list[Plan], batch: Selection, loop: Loop, outcome: Outcome) -> None:
+    """Solve a scan again if its residual shows clearly more noise than was read in the data.
+
+    Few views hide a correlation along the detector, and the prior makes specks of it.
+    """
+    for one in plans:
+        axis, measurement = one.problem.operator.view_axis, one.problem.measurement
+        if axis is None or measurement.is_level_given or not one.choice.is_verified:
+            continue
+        images, problem = outcome.image[one.rows], _solved(one, outcome)
+        excess = noise_excess(problem.select(images, replace(batch, index=one.rows)), images, axis)
+        if len(rows := one.rows[excess > _MISREAD]):
+            std = outcome.noise_std.index_copy(0, one.rows, outcome.noise_std[one.rows] * excess)
+            raised = replace(problem, measurement=measurement.with_noise(std))
+            run([replace(one, rows=rows, problem=raised)], batch, loop, outcome)
 
 
 @torch.no_grad()

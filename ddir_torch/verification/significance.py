@@ -12,6 +12,7 @@ from . import pyramid
 
 _MEDIAN_OF_NOISE = 0.6745  # of its magnitude
 _ROUNDS = 5
+_PEAK = 0.7  # of the greatest score nearby; weaker ones are its side lobes
 
 
 class Deviations(NamedTuple):
@@ -43,10 +44,15 @@ def _pooled(energy: Tensor) -> Tensor:
     return variance
 
 
+def typical(values: Tensor) -> Tensor:
+    """The deviation (N,) of most values, as if they were noise."""
+    size = values.abs().flatten(1)
+    return median(size, size > 0)[:, 0] / _MEDIAN_OF_NOISE
+
+
 def excess(scores: Tensor) -> Tensor:
     """By how much a residual's scores are wider than noise's; errors of the model widen them."""
-    size = scores.abs().flatten(1)
-    return each((median(size, size > 0)[:, 0] / _MEDIAN_OF_NOISE).nan_to_num().clamp(min=1), scores)
+    return each(typical(scores).nan_to_num().clamp(min=1), scores)
 
 
 def is_significant(scores: Tensor, rate: float) -> Tensor:
@@ -60,8 +66,10 @@ def is_significant(scores: Tensor, rate: float) -> Tensor:
     return is_above.view(scores.shape)
 
 
-def strongest(scores: list[Tensor]) -> list[Tensor]:
-    """The greatest magnitude near each place, in its band and the next coarser one."""
+def peaks(scores: list[Tensor]) -> list[Tensor]:
+    """Where a score is nearly the greatest around, in its band and the next coarser one."""
     near = [pyramid.greatest(z.abs()) for z in scores]
-    pairs = zip(near, [*near[1:], near[-1]], strict=True)
-    return [fine.maximum(pyramid.enlarged(coarse, fine)) for fine, coarse in pairs]
+    return [
+        z.abs() > _PEAK * fine.maximum(pyramid.enlarged(coarse, fine))
+        for z, fine, coarse in zip(scores, near, [*near[1:], near[-1]], strict=True)
+    ]

@@ -10,13 +10,12 @@ from ..operators.least_squares import LeastSquares, conjugate_gradients
 from ..solver.problem import Problem
 from . import pyramid, significance
 from .evidence import Evidence
+from .scrambling import chance_levels
 from .significance import is_significant
 
 # All were picked on simulated pores, spots, specimens and discs, and on training photographs.
 _DRAWS = 4
-_SURE, _LIKELY = 0.02, 0.15  # false discovery rates: of any structure, and then of what is missed
-_PEAK = 0.7  # of the strongest score nearby; weaker ones are its side lobes
-_FADED = 0.3  # of a peak's score; if the result lacks more, it is fitted again
+_SURE, _LIKELY = 0.02, 0.25  # false discovery rates: of any structure, and then of what is missed
 _ROUNDS, _STEPS, _DAMPING = 2, 4, 1.2
 _CLEAR, _OBJECT_BAND = 8, 2
 _FAINT = 0.3  # of the noise: the light that a dark place is taken to have
@@ -36,22 +35,26 @@ def verified(problem: Problem, result: Tensor) -> Verified:
 
     A score is a band of GᵀW·residual, over its deviation for pure noise. Each band is scored twice:
     `left` by the result's residual, and `shown` by that of the result without this band and the
-    finer ones, since a prior absorbs part of the evidence for what it has erased.
+    finer ones. The first tells what was erased, and the second what has any support.
     """
     evidence, image = Evidence(problem, result), problem.operator.crop_margins(result)
     noise = significance.deviations(map(evidence.lacking, evidence.noise(_DRAWS)))
-    lacking = evidence.lacking(evidence.estimate.predicted - evidence.measurement.data)
+    residual = evidence.estimate.predicted - evidence.measurement.data
+    rests, axis = (
+        pyramid.bands(pyramid.smoothings(evidence.lacking(residual))),
+        problem.operator.view_axis,
+    )
+    by_chance = None if axis is None else chance_levels(evidence, axis)
     left, shown, levels = [], [], pyramid.smoothings(image)
-    for band, rest in enumerate(pyramid.bands(pyramid.smoothings(lacking))):
+    for band, rest in enumerate(rests):
         sd = noise.bands[band] * significance.excess(ratio(rest, noise.bands[band]))
         without = evidence.lacking(evidence.residual(pyramid.enlarged(levels[band + 1], image)))
         shown.append(ratio(pyramid.bands(pyramid.smoothings(without, band + 1)[band:])[0], sd))
-        left.append(ratio(rest, sd))
+        left.append(ratio(rest, sd if by_chance is None else sd.maximum(by_chance[band])))
 
     support = [is_significant(z, _SURE) for z in shown]
     is_blank = ~torch.stack([x.flatten(1).any(1) for x in support]).any(0)
-    tops = significance.strongest(shown)
-    missed = _missed(shown, tops, left, problem.measurement.has_photons)
+    missed = _missed(shown, left, problem.measurement.has_photons)
     missed = [x & ~each(is_blank, x) for x in missed]
     support = [a | b for a, b in zip(support, missed, strict=True)]
     image = problem.project(_admitted(levels, support, shown))
@@ -72,21 +75,16 @@ def verified(problem: Problem, result: Tensor) -> Verified:
     return Verified(image, problem.residual(image)[1], evidence.framed(is_shown))
 
 
-def _missed(
-    shown: list[Tensor], tops: list[Tensor], left: list[Tensor], counts_light: Tensor
-) -> list[Tensor]:
-    """The peaks that the result has too faintly, and those that are left in its residual.
+def _missed(shown: list[Tensor], left: list[Tensor], counts_light: Tensor) -> list[Tensor]:
+    """The peaks that are left in the residual.
 
     Where light is counted, a loss too small for any one test still matters. So there every clear
     object is fitted again, at scales that leave its shape alone.
     """
-    missed, worsts = [], significance.strongest(left)
-    for band, (z, top, rest, worst) in enumerate(zip(shown, tops, left, worsts, strict=True)):
-        is_peak = z.abs() > _PEAK * top
-        is_faded = is_significant(z * (is_peak & (rest * z.sign() > _FADED * top)), _LIKELY)
-        is_left = (rest.abs() > _PEAK * worst) & is_significant(rest, _LIKELY)
-        is_object = is_peak & (z > _CLEAR) & each(counts_light & (band >= _OBJECT_BAND), z)
-        missed.append(is_faded | is_left | is_object)
+    missed, peaks = [], map(significance.peaks, (shown, left))
+    for band, (z, rest, is_top, is_worst) in enumerate(zip(shown, left, *peaks, strict=True)):
+        is_object = is_top & (z > _CLEAR) & each(counts_light & (band >= _OBJECT_BAND), z)
+        missed.append(is_object | is_worst & is_significant(rest, _LIKELY))
     return missed
 
 
