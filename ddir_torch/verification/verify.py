@@ -1,5 +1,6 @@
 """Keep what the data shows, at its full contrast, and nothing else."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -19,7 +20,7 @@ _SURE, _LIKELY = 0.02, 0.25  # false discovery rates: of any structure, and then
 _ROUNDS, _STEPS, _DAMPING = 2, 4, 1.2
 _CLEAR, _OBJECT_BAND = 8, 2
 _FAINT = 0.3  # of the noise: the light that a dark place is taken to have
-_SHOWN_BANDS = 3  # the coarser ones mark half a picture for one bead, so they show only alone
+_SHOWN_BANDS = 3
 _TEXTURE = 1.07, 1.29  # a wide area's mean squared score, from where a band counts to where in full
 
 
@@ -31,31 +32,15 @@ class Verified(NamedTuple):
 
 @torch.no_grad()
 def verified(problem: Problem, result: Tensor) -> Verified:
-    """For a problem that is bound, and whose noise is known.
-
-    A score is a band of GᵀW·residual, over its deviation for pure noise. Each band is scored twice:
-    `left` by the result's residual, and `shown` by that of the result without this band and the
-    finer ones. The first tells what was erased, and the second what has any support.
-    """
+    """For a problem that is bound, and whose noise is known."""
     evidence, image = Evidence(problem, result), problem.operator.crop_margins(result)
     noise = significance.deviations(map(evidence.lacking, evidence.noise(_DRAWS)))
-    residual = evidence.estimate.predicted - evidence.measurement.data
-    rests, axis = (
-        pyramid.bands(pyramid.smoothings(evidence.lacking(residual))),
-        problem.operator.view_axis,
-    )
-    by_chance = None if axis is None else chance_levels(evidence, axis)
-    left, shown, levels = [], [], pyramid.smoothings(image)
-    for band, rest in enumerate(rests):
-        sd = noise.bands[band] * significance.excess(ratio(rest, noise.bands[band]))
-        without = evidence.lacking(evidence.residual(pyramid.enlarged(levels[band + 1], image)))
-        shown.append(ratio(pyramid.bands(pyramid.smoothings(without, band + 1)[band:])[0], sd))
-        left.append(ratio(rest, sd if by_chance is None else sd.maximum(by_chance[band])))
+    levels, counts_light = pyramid.smoothings(image), problem.measurement.has_photons
+    shown, left = _scores(evidence, levels, noise.bands, problem.operator.view_axis)
 
     support = [is_significant(z, _SURE) for z in shown]
-    is_blank = ~torch.stack([x.flatten(1).any(1) for x in support]).any(0)
-    missed = _missed(shown, left, problem.measurement.has_photons)
-    missed = [x & ~each(is_blank, x) for x in missed]
+    has_structure = torch.stack([x.flatten(1).any(1) for x in support]).any(0)
+    missed = [x & each(has_structure, x) for x in _missed(shown, left, counts_light)]
     support = [a | b for a, b in zip(support, missed, strict=True)]
     image = problem.project(_admitted(levels, support, shown))
     if any(x.any() for x in missed):
@@ -65,14 +50,44 @@ def verified(problem: Problem, result: Tensor) -> Verified:
         gains = [ratio(x * each(evidence.noise_std, x), sd) for x, sd in pairs]
         for _ in range(_ROUNDS):
             image = problem.project(image + _bumps(evidence, image, gains))
-    # Light has dark side lobes in every band, where there is nothing.
-    is_signed = each(~problem.measurement.has_photons, image)
-    peaks = (x & ((z > 0) | is_signed) for x, z in zip(support, shown, strict=True))
-    near = [pyramid.enlarged(x.to(image.dtype), image) > 0.2 for x in peaks]
-    is_shown = torch.stack(near[:_SHOWN_BANDS]).any(0)
-    is_shown |= torch.stack(near).any(0) & ~each(is_shown.flatten(1).any(1), image)
-    image = evidence.framed(image, result)
-    return Verified(image, problem.residual(image)[1], evidence.framed(is_shown))
+
+    least = (_FAINT * evidence.noise_std).where(counts_light, -torch.inf)
+    marked, image = _marked(image, support, least), evidence.framed(image, result)
+    return Verified(image, problem.residual(image)[1], evidence.framed(marked))
+
+
+def _scores(
+    evidence: Evidence, levels: list[Tensor], deviations: list[Tensor], view_axis: int | None
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Bands of GᵀW·residual, over their deviations for pure noise: `shown` and `left`.
+
+    `left` is for the result's residual, and tells what was erased. `shown` is for that of the
+    result without the band and all finer ones, and tells what has any support.
+    """
+    lacking = evidence.lacking(evidence.estimate.predicted - evidence.measurement.data)
+    by_chance = None if view_axis is None else chance_levels(evidence, view_axis)
+    shown, left = [], []
+    for band, rest in enumerate(pyramid.bands(pyramid.smoothings(lacking))):
+        sd = deviations[band] * significance.excess(ratio(rest, deviations[band]))
+        coarser = pyramid.enlarged(levels[band + 1], levels[0])
+        without = pyramid.smoothings(evidence.lacking(evidence.residual(coarser)), band + 1)
+        shown.append(ratio(pyramid.bands(without[band:])[0], sd))
+        left.append(ratio(rest, sd if by_chance is None else sd.maximum(by_chance[band])))
+    return shown, left
+
+
+def _marked(image: Tensor, support: list[Tensor], least: Tensor) -> Tensor:
+    """The fine bands' support where the image's band is above `least`; if there is none, all.
+
+    Coarse bands would mark half a picture for one bead, and so would its dark side lobes.
+    """
+
+    def union(masks: Iterable[Tensor]) -> Tensor:
+        return torch.stack([pyramid.enlarged(x.to(image), image) > 0.2 for x in masks]).any(0)
+
+    details = pyramid.bands(pyramid.smoothings(image, _SHOWN_BANDS))
+    fine = union(x & (y > each(least, y)) for x, y in zip(support, details, strict=False))
+    return fine | union(support) & ~each(fine.flatten(1).any(1), image)
 
 
 def _missed(shown: list[Tensor], left: list[Tensor], counts_light: Tensor) -> list[Tensor]:
