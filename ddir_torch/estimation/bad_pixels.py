@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..denoisers.median import Median
 from ..fidelity.base import DataFidelity
@@ -126,8 +127,9 @@ def _widened(line: NoiseLine, data: Tensor, usual: Tensor) -> NoiseLine:
 def _contrast(psf: Tensor) -> Tensor:
     """The greatest ratio of excess to rise that a real peak may have."""
     psf, axes = pad(psf, (3, 3, 3, 3), "zeros"), tuple(range(2, psf.ndim))
-    near, far = _ranges_around(Median()(psf), torch.ones_like(psf).nonzero(as_tuple=True))
-    excess, rise = psf - near.max.view_as(psf), (near.max - far.min).view_as(psf)
+    usual = Median()(psf).flatten(1, -3)
+    near, least = functional.max_pool2d(usual, 3, 1, 1), -functional.max_pool2d(-usual, 5, 1, 2)
+    excess, rise = psf - near.view_as(psf), (near - least).view_as(psf)
     is_peak = excess >= 0.5 * excess.amax(axes, keepdim=True)
     own = (excess / rise).where(is_peak, 0).nan_to_num().amax(axes, keepdim=True)
     return (_PSF_MARGIN * own).clamp(_LEAST_CONTRAST, _MOST_CONTRAST)

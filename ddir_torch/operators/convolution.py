@@ -136,7 +136,9 @@ def _plan_fft(psf: Tensor, margins: Margins, mode: str, shape: tuple[int, ...]) 
     else:
         padded = tuple(side + n - 1 for side, n in zip(shape, taps, strict=True))
         grid, shift = tuple(map(correlation.fast_length, padded)), [1 - n for n in taps]
-    response = torch.fft.rfftn(_wrapped(psf, grid).roll(shift, axes), grid)
+    for axis in reversed(axes):  # one by one, so that only the last is moved at its full size
+        psf = _wrapped(psf, grid[axis:]).roll(shift[axis], axis)
+    response = torch.fft.rfftn(psf, grid)
     # The CPU's kernel conjugates as it reads; torch would make a copy in each call.
     opposite = response.conj() if response.is_cpu else response.conj().resolve_conj()
 
