@@ -50,7 +50,7 @@ def estimate_psf(
         if places and verdict.note:
             listed = ", ".join([str(place) for place in places[:5]] + ["..."] * (len(places) > 5))
             where = f" at {listed}" if places[0] else ""
-            warnings.warn(f"the PSF{where} is a single tap: {verdict.note}", stacklevel=2)
+            warnings.warn(f"the PSF{where} is a single tap: {verdict.note}", stacklevel=3)
     return estimate.psf
 
 
