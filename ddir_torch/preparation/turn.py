@@ -23,7 +23,7 @@ _LEAST_WOBBLE = 0.001  # of the detector: the centre of mass of a measured scan 
 _CLEARLY = 3  # the factor by which one match must beat another
 _CLEARER_WAY = 1.3  # the same, for the two ways of turning
 _WINDOWS = (3, 6, 12, 24)  # views on each side of the seam
-_LIKELY, _SURE = 2, 6  # logarithms of the odds
+_SURE = 6  # the logarithm of the odds; below it, the end is left out, as most scans do
 
 
 class Turn(NamedTuple):
@@ -153,7 +153,7 @@ def _with_or_without_end(stop: int, end: np.ndarray, start: np.ndarray) -> Turn:
         key=lambda found: found[1],
     )
     log_odds = (0.5 - gap) / error**2
-    has_end = bool(log_odds > _LIKELY)
+    has_end = bool(log_odds > _SURE)
     return Turn(np.linspace(0, stop, count, endpoint=has_end), bool(abs(log_odds) > _SURE))
 
 

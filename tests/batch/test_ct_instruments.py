@@ -279,6 +279,15 @@ def test_fdk_in_slabs_is_that_of_the_whole(capsys):
     assert "cannot be held" not in capsys.readouterr().err
 
 
+def test_the_support_of_a_scan_marks_its_sample_and_not_a_blank_slice():
+    scan = with_photon_noise(np.stack([SINOGRAM, 0 * SINOGRAM]))
+    assert ct(scan, "--save-support marks.npy") == 0
+    sample, blank = np.load("marks.npy") > 0
+    assert sample[SLICE > 0].mean() > 0.5
+    assert not blank.any()
+    assert "no structure was found in 1 of its 2" in " ".join(record()["notes"])
+
+
 def test_a_cone_in_slabs_has_no_seam_and_resumes_where_it_was_killed(monkeypatch, capsys):
     scan, add = with_photon_noise(CONE), Outputs.add
     whole = solved(scan, BEAM)

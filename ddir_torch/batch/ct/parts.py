@@ -17,10 +17,10 @@ from ddir_torch.preparation.sinograms import Sinogram, stacked
 from ddir_torch.tiling.slabs import slabs_within
 
 # The peak use for each voxel and for each ray, measured on a CPU.
-_ITERATIVE_BYTES, _FBP_BYTES, _FDK_BYTES = (120, 120), (80, 60), (16, 50)
+_ITERATIVE_BYTES, _FBP_BYTES, _FDK_BYTES = (135, 135), (80, 60), (16, 50)
 _OVERLAP = 2  # slices on each side of a cut between slabs; FDK needs none
 # Over the cost of the thinnest slab, if that is beyond the budget. Thin slabs repeat most work.
-_SLACK, _SLACK_OVER_A_BUDGET = 1.75, 1.05
+_SLACK, _SLACK_OVER_A_BUDGET = 1.75, 1.02
 _SURELY_TOO_MUCH = 2
 _READING_SHARE = 0.1  # of the budget, for the rows that are read at once
 
