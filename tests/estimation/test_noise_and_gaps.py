@@ -31,12 +31,15 @@ def photograph(noise=2.0):
     )
 
 
-@pytest.mark.parametrize("sigma", [0.3, 0.5, 0.7, 1.0])
-def test_sharp_text_keeps_its_edges(sigma):
+@pytest.mark.parametrize(
+    ("sigma", "size", "pitch", "repeats"),
+    [(0.3, 9, 11, 1), (0.5, 9, 11, 1), (0.7, 9, 11, 1), (1.0, 9, 11, 1), (0.5, 8, 10, 2), (1.0, 13, 15, 2), (1.0, 20, 22, 2)],
+)
+def test_sharp_text_keeps_its_edges(sigma, size, pitch, repeats):
     page = Image.new("L", (160, 160), 255)
-    for row in range(14):
-        line = "The quick brown fox jumps over a lazy dog"[row % 7 :]
-        ImageDraw.Draw(page).text((2, 11 * row), line, font=ImageFont.load_default(9))
+    for row in range(160 // pitch):
+        line = (repeats * "The quick brown fox jumps over a lazy dog")[row % 7 :]
+        ImageDraw.Draw(page).text((2, pitch * row), line, font=ImageFont.load_default(size))
     page = np.asarray(page, float)
     image = restored(ddir.Blur(ddir.gaussian_psf(sigma), "open"), page).image.numpy().clip(0, 255)
     after, before = (np.hypot(*np.gradient(x)).mean() for x in (image, page))
@@ -157,3 +160,10 @@ def test_single_exposures_end_above_the_best_gaussian_filter(data_folder, tmp_pa
     gains = [case.scores["gain"] for case in pairs.cases(data_folder, tmp_path)]
     assert np.mean(gains) > 0.3
     assert min(gains) > -0.3
+
+
+def test_a_few_bright_beads_need_not_show_their_gain():
+    beads, random = np.zeros((64, 64)), np.random.default_rng(0)
+    beads[8::16, 8::16] = 4e3
+    counts = random.normal(100 + random.poisson(ndimage.gaussian_filter(beads, 1.2)), 2)
+    assert restored(ddir.Blur(ddir.gaussian_psf(1.2), "open"), counts).converged

@@ -11,7 +11,9 @@ from .regression import Regression, median
 
 _SIDE, _MOST_BLOCKS = 16, 2**8
 _QUIETEST = 0.41  # the median of the least of a block's 32 line variances, for white noise of 1
-_NOISE_LIKE = 5  # times the noise's variance; a block with more has lines that were blown out
+# A block tells if its variance is under so many times the noise's, and its squared steps are above
+# this share of it. Other blocks have a smooth signal, which can blow whole lines out.
+_NOISE_LIKE, _ROUGH = 60, 0.4
 _MOST_PILED = 0.75  # of a block; with more, a line can be flat by chance
 
 
@@ -28,7 +30,9 @@ def quietest_lines(data: Tensor, is_piled: Tensor, fit: Regression) -> Tensor:
     share = (lines.var(3).view_as(noise) / noise).amin(3) / _QUIETEST
     # A cut takes much of a line's noise, but hardly ever all.
     share = share.where(piled == 0, share > 0)
-    is_noise = blocks.var((3, 4)) < _NOISE_LIKE * noise.amin(3) * censored_moments(piled)[0]
+    spread, roughness = blocks.var((3, 4)), lines.diff().square().mean(3)
+    is_noise = spread < _NOISE_LIKE * noise.amin(3) * censored_moments(piled)[0]
+    is_noise &= roughness.view_as(noise).mean(3) > _ROUGH * spread
     return median(share, is_noise & (piled < _MOST_PILED))
 
 

@@ -178,7 +178,9 @@ class PoissonGaussian(PhotonWeighting):
         span = (ground.brightest - ground.level) + seen.sqrt()
         span = span.maximum(1e3 * rounding(data) * ground.level.abs())
         span = span.masked_fill(span == 0, 1)
-        gain = fit.gain.maximum(1e-3 * seen / span).maximum(1e-8 * span)
+        # A few bright points hide their photon noise, so the gain is what they leave room for.
+        unseen = (2 * fit.gain_error).minimum((seen / _USUAL_DARK_VARIANCE).sqrt())
+        gain = fit.gain.where(fit.gain > 0, unseen).maximum(1e-3 * seen / span).maximum(1e-8 * span)
         usual = _USUAL_DARK_VARIANCE * gain**2 if self.read_noise is None else self.read_noise**2
         if self.offset is not None:
             background = torch.full_like(gain, self.offset)
