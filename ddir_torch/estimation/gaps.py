@@ -79,7 +79,10 @@ def _fill_of(data: Tensor, value: Tensor, is_gone: Tensor, weights: Tensor | Non
             first, second = first + near, second + far
     rest = data.where(~is_gone, value).flatten(1)
     is_amid = (rest.amin(1) < value.flatten()) & (value.flatten() < rest.amax(1))
-    return is_flat & each((first > _ABRUPT * second) | is_amid, data)
+    # A clipped lamp can end abruptly too, but some of its rim comes close to its value.
+    others = rest.where(rest != value.flatten(1), -torch.inf).amax(1)
+    is_lamp = (value.flatten() - others).abs() < _SHOULDER * (others - rest.amin(1))
+    return is_flat & each((first > _ABRUPT * second) & ~is_lamp | is_amid, data)
 
 
 def _around(planes: Tensor, sides: tuple[int, int]) -> Tensor:

@@ -16,6 +16,9 @@ class Evidence:
         self.estimate = Estimate(problem.operator, result)
         self.measurement = problem.fidelity.reweight(problem.measurement, self.estimate)
         self.noise_std = problem.noise_std
+        psf = problem.operator.bound_psf()
+        # The light in a pixel of the image that changes the data by one deviation.
+        self.noise_light = self.noise_std / (1 if psf is None else psf.flatten(2).sum(2).mean(1))
         self._push, self._pull = problem.operator.linearize(result)
         places = torch.arange(result[0, 0].numel(), device=result.device)
         self._frame = self._operator.crop_margins(places.view(1, 1, *result.shape[2:])).flatten()

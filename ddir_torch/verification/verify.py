@@ -18,6 +18,7 @@ from .significance import is_significant
 _DRAWS = 4
 _SURE, _LIKELY = 0.02, 0.25  # false discovery rates: of any structure, and then of what is missed
 _ROUNDS, _STEPS, _DAMPING = 2, 4, 1.2
+_LEAST_SHARE = 0.95  # of the light; any more that was added is a lost object's
 _CLEAR, _OBJECT_BAND = 8, 2
 _FAINT = 0.3  # of the noise: the light that a dark place is taken to have
 _SHOWN_BANDS = 3
@@ -51,7 +52,9 @@ def verified(problem: Problem, result: Tensor) -> Verified:
         for _ in range(_ROUNDS):
             image = problem.project(image + _bumps(evidence, image, gains))
 
-    least = (_FAINT * evidence.noise_std).where(counts_light, -torch.inf)
+    if (floor := problem.measurement.floor) is not None:
+        image = _without_added_light(image, levels[0], floor)
+    least = (_FAINT * evidence.noise_light).where(counts_light, -torch.inf)
     marked, image = _marked(image, support, least), evidence.framed(image, result)
     return Verified(image, problem.residual(image)[1], evidence.framed(marked))
 
@@ -74,6 +77,14 @@ def _scores(
         shown.append(ratio(pyramid.bands(without[band:])[0], sd))
         left.append(ratio(rest, sd if by_chance is None else sd.maximum(by_chance[band])))
     return shown, left
+
+
+def _without_added_light(image: Tensor, before: Tensor, floor: Tensor) -> Tensor:
+    """What the floor cuts off of a ripple's troughs is light that was not there."""
+    ground = each(floor.nan_to_num(neginf=0), image)
+    old, new = ((x - ground).sum(tuple(range(2, x.ndim)), keepdim=True) for x in (before, image))
+    share = ratio(old, new, 1.0).clamp(_LEAST_SHARE, 1).where(each(floor.isfinite(), image), 1)
+    return ground.lerp(image, share)
 
 
 def _marked(image: Tensor, support: list[Tensor], least: Tensor) -> Tensor:
@@ -133,7 +144,7 @@ def _bumps(evidence: Evidence, image: Tensor, gains: list[Tensor]) -> Tensor:
     """The sum of Gaussians that fits the residual best. `gains` make each worth one deviation."""
     measurement, shape = evidence.measurement, image.new_ones(())
     if (floor := measurement.floor) is not None:  # light is added to, or taken from, where it is
-        light = image - each(floor, image) + _FAINT * each(evidence.noise_std, image)
+        light = image - each(floor, image) + _FAINT * each(evidence.noise_light, image)
         shape = (light / pyramid.enlarged(pyramid.smoothings(light, 2)[2], light)).nan_to_num(1)
 
     def summed(heights: Tensor) -> Tensor:

@@ -33,7 +33,15 @@ def photograph(noise=2.0):
 
 @pytest.mark.parametrize(
     ("sigma", "size", "pitch", "repeats"),
-    [(0.3, 9, 11, 1), (0.5, 9, 11, 1), (0.7, 9, 11, 1), (1.0, 9, 11, 1), (0.5, 8, 10, 2), (1.0, 13, 15, 2), (1.0, 20, 22, 2)],
+    [
+        (0.3, 9, 11, 1),
+        (0.5, 9, 11, 1),
+        (0.7, 9, 11, 1),
+        (1.0, 9, 11, 1),
+        (0.5, 8, 10, 2),
+        (1.0, 13, 15, 2),
+        (1.0, 20, 22, 2),
+    ],
 )
 def test_sharp_text_keeps_its_edges(sigma, size, pitch, repeats):
     page = Image.new("L", (160, 160), 255)

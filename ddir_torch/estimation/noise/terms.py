@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...checks import check_positive
+from ...denoisers.prior import contrast
 from ...fidelity.base import DataFidelity
 from ...fidelity.measurement import Measurement
 from ...fidelity.photons import NoiseLine
@@ -20,6 +21,7 @@ from .reading import Reading, can_be_read, line_for, read_noise, reading_of
 from .view import noise_view
 
 _UNSURE = 0.25  # the variance's relative error, from which on the solve must find the level
+_HARMLESS = 0.02  # of a picture's contrast: so little noise may as well be read too high
 _ROWS_FOR_STEP, _FEWEST_STEPS = 32, 8
 _UNEVEN = 0.7  # of the mean variance; if the darkest level has more, weighting gains nothing
 _LEAST_SHADE = 0.2  # of the mean variance, since a line is poorly known at its foot
@@ -72,6 +74,8 @@ class GaussianNoise(DataFidelity):
         error = error.mean((1, 2)).masked_fill(fit.loud.mean((1, 2)) <= least, 0)
         is_bound = ~(error < _UNSURE) | ~shows_noise
         std = (variance * (1 + 2 * error * is_bound)).sqrt().nan_to_num(torch.inf).minimum(ceiling)
+        if operator.is_blur_of(data):  # the solve would fit compression, and so read too little
+            is_bound &= ~(std < _HARMLESS * contrast(data))
         estimates = {"correlation": _with_error(reading.correlation[:, None, None])}
         return NoiseModel(std, is_bound, estimates=estimates)
 
