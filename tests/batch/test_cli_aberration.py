@@ -56,7 +56,6 @@ def test_the_aperture_that_the_light_fills_is_found():
     assert found.na == pytest.approx(1.03, abs=0.1)
 
 
-@pytest.mark.xfail(strict=True, reason="over 1 dB under the bead's result: its coma is not fitted")
 def test_a_measured_beads_aberration_costs_under_a_decibel(data_folder):
     bead = tifffile.imread(data_folder / "microscopy/aberrated_bead.tif")[:, 96:160, 96:160]
     bead = resized(prepare_psf(bead)[0], SHORT)
