@@ -49,7 +49,7 @@ def run(scan: np.ndarray, truth: np.ndarray, name: str, options: str, work: Path
 def stacks(work: Path, cells: int = 512, views: int = 450) -> None:
     phantom = random_phantom(0.42 * cells)
     clean = phantom.line_integrals(np.arange(views) * 180 / views, cells, center=cells / 2 + 2.3)
-    for count, options in ((4, ""), (40, "")):
+    for count, options in ((4, "--memory-gb 0.25"), (40, "--memory-gb 0.25")):
         scan = np.stack([with_photon_noise(clean, seed=seed) for seed in range(count)])
         truth = np.broadcast_to(phantom.image(cells), (count, cells, cells))
         run(scan, truth, f"{count} × {cells} × {views} {options}", options, work)
