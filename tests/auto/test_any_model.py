@@ -10,6 +10,7 @@ from torch.nn import functional
 
 import ddir_torch as ddir
 from benchmarks.models import zoo
+from benchmarks.models.measured import mri
 from benchmarks.models.rivals import tuned_tv
 
 
@@ -195,3 +196,9 @@ def test_an_array_loses_neither_its_mask_nor_its_digits():
     with pytest.raises(TypeError, match="weights="):
         ddir.reconstruct(blur, np.ma.masked_less(TINY[0, 0].numpy(), 0.5))
     assert blur(np.full((9, 9), 2**24 + 1)) == pytest.approx(2**24 + 1, abs=0.01)
+
+
+def test_measured_mri_beats_cg_sense_on_samples_that_it_has_not_seen(data_folder):
+    scores = mri(data_folder).scores
+    assert scores["ddir"] < 0.9 * scores["CG-SENSE, best count"]
+    assert scores["noise_std"] == pytest.approx(0.0166, rel=0.3)  # the outermost samples' RMS
