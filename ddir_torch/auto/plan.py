@@ -83,6 +83,9 @@ def plan(
     elif not is_default and is_unknown.any():
         problem, is_unknown = _with_solved_noise(problem, start, batch, is_unknown), no
 
+    if not operator.guesses_well:
+        is_unknown = no | is_unknown.any()
+
     def plan_for(rows: Tensor, kind: _Kind) -> Plan:
         choice = Choice(
             type(method).__name__, prior_name, kind.noise_model, _advice(operator), kind.is_verified

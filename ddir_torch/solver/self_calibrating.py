@@ -49,11 +49,12 @@ class SelfCalibrating(Method):
         nudge = nudge if weights is None else ratio(nudge, weights.detach().sqrt())
         nudge = nudge * each(_NUDGE * contrast(as_real(data)), data)
         unknown = torch.zeros_like(problem.delta)
-        state = self.method.init(_with(problem, unknown), image)
+        first = _unless_read(problem, unknown)
+        state = self.method.init(_with(problem, first), image)
         with torch.no_grad():
-            twin = self.method.init(_with(problem, unknown, nudge), image)
+            twin = self.method.init(_with(problem, first, nudge), image)
         limits = _unfitted(problem, state.image.detach(), nudge)
-        return state._replace(memory=Memory(state.memory, twin, unknown, unknown, nudge, *limits))
+        return state._replace(memory=Memory(state.memory, twin, first, unknown, nudge, *limits))
 
     def step(self, problem: Problem, state: State, k: int) -> State:
         memory, before = state.memory, state._replace(memory=state.memory.own)
@@ -68,7 +69,7 @@ class SelfCalibrating(Method):
             free_share = free_share.clamp(max=1).maximum(1 / samples)
             noise_std = (state.misfit / (free_share * samples)).sqrt()
             least = rounding(nudge) * (squared_norm(problem.measurement.data) / samples).sqrt()
-            noise_std = noise_std.minimum(memory.most_noise).maximum(least)
+            noise_std = _unless_read(problem, noise_std.minimum(memory.most_noise).maximum(least))
         memory = memory._replace(twin=twin, noise_std=noise_std, free_share=free_share)
         return state._replace(memory=memory)
 
@@ -78,8 +79,11 @@ class SelfCalibrating(Method):
     def _measurement(self, problem: Problem, state: State) -> Measurement:
         memory = state.memory
         std = memory.noise_std.where(memory.free_share > _TELLING, memory.most_noise)
+        std = _unless_read(problem, std)
         found = {"noise_std": std, "delta": std * _samples(memory.nudge).sqrt()}
+        assert problem.measurement.is_level_bound is not None
         is_bound = memory.free_share.minimum(memory.redundancy) < _DETERMINED
+        is_bound &= problem.measurement.is_level_bound
         return replace(problem.measurement, **found, is_level_bound=is_bound)
 
 
@@ -101,6 +105,12 @@ def _unfitted(problem: Problem, images: Tensor, nudge: Tensor) -> tuple[Tensor, 
     freedom = share * _samples(nudge)
     std = (of_data / freedom).sqrt() * (1 + 2 / freedom.sqrt())
     return share, std.where(share > _TELLING, torch.inf).minimum(problem.noise_std)
+
+
+def _unless_read(problem: Problem, noise_std: Tensor) -> Tensor:
+    """A problem whose data showed its noise keeps that, so that it can share the others' calls."""
+    assert problem.measurement.is_level_bound is not None
+    return noise_std.where(problem.measurement.is_level_bound, problem.noise_std)
 
 
 def _with(problem: Problem, noise_std: Tensor, nudge: Tensor | None = None) -> Problem:
