@@ -177,7 +177,7 @@ def test_the_report_has_one_versioned_record_for_each_input():
     assert record["delta"] == pytest.approx(2.5 * 32)
     assert 0.3 < record["residual_norm"] / record["delta"] < 1.2
     assert min(record["iterations"], record["seconds"]) > 0
-    manual = (Path(__file__).parents[1] / "docs/files.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/files.md").read_text()
     assert [field for field in record if f"`{field}`" not in manual] == []
 
 

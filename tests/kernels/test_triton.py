@@ -63,7 +63,7 @@ def test_every_kernel_builds_for_three_gpus_and_none_spills():
     run = subprocess.run(
         [sys.executable, "-m", "benchmarks.gpu_builds", "--json"],
         env=os.environ | {"TRITON_INTERPRET": "0"},
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
         check=False,
