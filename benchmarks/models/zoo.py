@@ -94,9 +94,11 @@ MODELS = *LINEAR, coded_diffraction, clipping, film, phase_hologram
 
 
 def measured(model: Model, truth: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-    """The data with noise of these relative norms where it is measured, and the noise's deviations."""
+    """The data, with noise of these relative norms where measured, and the noise's deviations."""
     clean = model(truth)
-    is_measured = model(truth + torch.rand(truth.shape, generator=torch.Generator().manual_seed(2))) != 0
+    is_measured = (
+        model(truth + torch.rand(truth.shape, generator=torch.Generator().manual_seed(2))) != 0
+    )
     std = levels * clean.flatten(1).norm(dim=1) / is_measured.flatten(1).sum(1).sqrt()
     noise = torch.randn(clean.shape, dtype=clean.dtype, generator=torch.Generator().manual_seed(1))
     return clean + std.view(-1, *[1] * (clean.ndim - 1)) * noise * is_measured, std

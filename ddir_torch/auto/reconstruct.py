@@ -162,8 +162,8 @@ def _solve(
         observers += [bar] if bar else []
         loop = Loop(method, limit, in_lockstep, asked.iterations is None, observers)
         outcome = run(plans, everything, loop)
+        reviewed = running.review(plans, everything, loop, outcome)
         running.rerun_misread(plans, everything, loop, outcome)
-    reviewed = running.review(plans, everything, loop, outcome)
     support = running.verify(plans, everything, outcome)
     result = layout.result(plans, outcome, reviewed, support)
     if recorder is None:

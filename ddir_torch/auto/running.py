@@ -24,7 +24,8 @@ _BLOCK_PIXELS = 2**22  # are verified at a time
 def rerun_misread(plans: list[Plan], batch: Selection, loop: Loop, outcome: Outcome) -> None:
     """Solve a scan again if its residual shows clearly more noise than was read in the data.
 
-    Few views hide a correlation along the detector, and the prior makes specks of it.
+    Few views hide a correlation along the detector, and the prior makes specks of it. A wrong
+    model looks alike, so the first run's doubts stay, and so does its failure.
     """
     for one in plans:
         axis, measurement = one.problem.operator.view_axis, one.problem.measurement
@@ -35,7 +36,9 @@ def rerun_misread(plans: list[Plan], batch: Selection, loop: Loop, outcome: Outc
         if len(rows := one.rows[excess > _MISREAD]):
             std = outcome.noise_std.index_copy(0, one.rows, outcome.noise_std[one.rows] * excess)
             raised = replace(problem, measurement=measurement.with_noise(std))
+            first = outcome.status[rows]
             run([replace(one, rows=rows, problem=raised)], batch, loop, outcome)
+            outcome.status[rows] = first.where(first == Status.STALLED, outcome.status[rows])
 
 
 @torch.no_grad()

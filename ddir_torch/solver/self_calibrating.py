@@ -80,11 +80,11 @@ class SelfCalibrating(Method):
         memory = state.memory
         std = memory.noise_std.where(memory.free_share > _TELLING, memory.most_noise)
         std = _unless_read(problem, std)
-        found = {"noise_std": std, "delta": std * _samples(memory.nudge).sqrt()}
+        delta = std * _samples(memory.nudge).sqrt()
         assert problem.measurement.is_level_bound is not None
         is_bound = memory.free_share.minimum(memory.redundancy) < _DETERMINED
         is_bound &= problem.measurement.is_level_bound
-        return replace(problem.measurement, **found, is_level_bound=is_bound)
+        return replace(problem.measurement, noise_std=std, delta=delta, is_level_bound=is_bound)
 
 
 @torch.no_grad()

@@ -18,7 +18,7 @@ from .significance import is_significant
 _DRAWS = 4
 _SURE, _LIKELY = 0.02, 0.25  # false discovery rates: of any structure, and then of what is missed
 _ROUNDS, _STEPS, _DAMPING = 2, 4, 1.2
-_LEAST_SHARE = 0.95  # of the light; any more that was added is a lost object's
+_LEVELLINGS = 3
 _CLEAR, _OBJECT_BAND = 8, 2
 _FAINT = 0.3  # of the noise: the light that a dark place is taken to have
 _SHOWN_BANDS = 3
@@ -43,17 +43,15 @@ def verified(problem: Problem, result: Tensor) -> Verified:
     has_structure = torch.stack([x.flatten(1).any(1) for x in support]).any(0)
     missed = [x & each(has_structure, x) for x in _missed(shown, left, counts_light)]
     support = [a | b for a, b in zip(support, missed, strict=True)]
-    image = problem.project(_admitted(levels, support, shown))
+    image = _within_bounds(problem, _admitted(levels, support, shown), levels[0])
     if any(x.any() for x in missed):
         # Single pixels bring the most noise, so their neighbours are not freed with them.
         free = [missed[0], *(_near(x, image).sqrt() for x in missed[1:])]
         pairs = zip(free, noise.smoothings, strict=True)
         gains = [ratio(x * each(evidence.noise_std, x), sd) for x, sd in pairs]
         for _ in range(_ROUNDS):
-            image = problem.project(image + _bumps(evidence, image, gains))
+            image = _within_bounds(problem, image + _bumps(evidence, image, gains), levels[0])
 
-    if (floor := problem.measurement.floor) is not None:
-        image = _without_added_light(image, levels[0], floor)
     least = (_FAINT * evidence.noise_light).where(counts_light, -torch.inf)
     marked, image = _marked(image, support, least), evidence.framed(image, result)
     return Verified(image, problem.residual(image)[1], evidence.framed(marked))
@@ -79,12 +77,18 @@ def _scores(
     return shown, left
 
 
-def _without_added_light(image: Tensor, before: Tensor, floor: Tensor) -> Tensor:
-    """What the floor cuts off of a ripple's troughs is light that was not there."""
-    ground = each(floor.nan_to_num(neginf=0), image)
-    old, new = ((x - ground).sum(tuple(range(2, x.ndim)), keepdim=True) for x in (before, image))
-    share = ratio(old, new, 1.0).clamp(_LEAST_SHARE, 1).where(each(floor.isfinite(), image), 1)
-    return ground.lerp(image, share)
+def _within_bounds(problem: Problem, image: Tensor, before: Tensor) -> Tensor:
+    """With no more light than `before`, which the floor would add by cutting troughs off."""
+    if (floor := problem.measurement.floor) is not None:
+        floor, axes = each(floor, image), tuple(range(2, image.ndim))
+        total = before.sum(axes, keepdim=True)
+        for _ in range(_LEVELLINGS):  # Newton's method for what to take from every lit pixel
+            added = image.maximum(floor).sum(axes, keepdim=True) - total
+            image = image - ratio(
+                added.where(floor.isfinite(), 0).clamp(min=0),
+                (image > floor).sum(axes, keepdim=True).to(image.dtype),
+            )
+    return problem.project(image)
 
 
 def _marked(image: Tensor, support: list[Tensor], least: Tensor) -> Tensor:

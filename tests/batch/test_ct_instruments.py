@@ -274,7 +274,7 @@ def test_fdk_in_slabs_is_that_of_the_whole(capsys):
     scan = with_detector_faults(with_photon_noise(CONE))
     whole = fbp(scan, BEAM)
     Path("out.npy").unlink()
-    np.testing.assert_allclose(fbp(scan, f"{BEAM} --memory-gb 0.0025"), whole, atol=1e-5)
+    np.testing.assert_allclose(fbp(scan, f"{BEAM} --memory-gb 0.0015"), whole, atol=1e-5)
     assert record()["tiles"] > 2
     assert "cannot be held" not in capsys.readouterr().err
 

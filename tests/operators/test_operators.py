@@ -182,7 +182,7 @@ def test_made_and_used_in_inference_mode(build):
     ("bad", "error", "words"),
     [
         (torch.ones(SHAPE, dtype=torch.uint8), TypeError, "torch.uint8"),
-        (np.ones(SHAPE), TypeError, "ndarray"),
+        (np.ones(SHAPE).tolist(), TypeError, "list"),
         (torch.ones(14), ValueError, r"\(14,\)"),
     ],
 )

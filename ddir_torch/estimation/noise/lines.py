@@ -14,13 +14,14 @@ _QUIETEST = 0.41  # the median of the least of a block's 32 line variances, for 
 # A block tells if its variance is under so many times the noise's, and its squared steps are above
 # this share of it. Other blocks have a smooth signal, which can blow whole lines out.
 _NOISE_LIKE, _ROUGH = 60, 0.4
+_FEW = 8  # blocks; with so many, half the variance can be missing by chance
 _MOST_PILED = 0.75  # of a block; with more, a line can be flat by chance
 
 
 def quietest_lines(data: Tensor, is_piled: Tensor, fit: Regression) -> Tensor:
     """The share of the fit's variance that the rows and columns of small blocks leave room for.
 
-    It is (N, C, 1), and NaN where no block tells. `is_piled` marks the samples at a cut.
+    It is (N, C, 1), and NaN unless they refute the fit. `is_piled` marks the samples at a cut.
     """
     if min(data.shape[-2:]) < _SIDE:
         return torch.full_like(fit.variance, torch.nan)
@@ -33,7 +34,9 @@ def quietest_lines(data: Tensor, is_piled: Tensor, fit: Regression) -> Tensor:
     spread, roughness = blocks.var((3, 4)), lines.diff().square().mean(3)
     is_noise = spread < _NOISE_LIKE * noise.amin(3) * censored_moments(piled)[0]
     is_noise &= roughness.view_as(noise).mean(3) > _ROUGH * spread
-    return median(share, is_noise & (piled < _MOST_PILED))
+    tells = is_noise & (piled < _MOST_PILED)
+    share, count = median(share, tells), tells.sum(2, keepdim=True)
+    return share.where(share < 0.5 ** (1 + _FEW / count), torch.nan)
 
 
 def _blocks(data: Tensor) -> Tensor:

@@ -154,7 +154,7 @@ def _unless_refuted(fit: Regression, data: Tensor, is_piled: Tensor) -> Regressi
     """White noise as weak as the quietest lines show it, where they leave no room for the fit."""
     share, zero = quietest_lines(data, is_piled, fit), torch.zeros_like(fit.gain)
     weak = fit._replace(variance=share * fit.variance, variance_error=zero, gain=zero)
-    return fit.unless(share < 1 / 2, weak)
+    return fit.unless(share.isfinite(), weak)
 
 
 def _is_counter(probes: Probes, data: Tensor, bottom: Tensor) -> Tensor:
