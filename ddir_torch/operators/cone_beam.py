@@ -168,6 +168,8 @@ class ConeBeam(Scanner):
         data = rolled(data, -self.roll_deg, scan.center_row, scan.center)
         return projection.back_project(data, self._angles_for(data.device), scan)
 
-    def _filtered_back_projection(self, data: Tensor, scan: Scan, window: str) -> Tensor:
+    def _filtered_back_projection(
+        self, data: Tensor, scan: Scan, window: str, is_centred: bool
+    ) -> Tensor:
         data = upright(data, self.roll_deg, scan.center_row, scan.center)
-        return super()._filtered_back_projection(data, scan, window)
+        return super()._filtered_back_projection(data, scan, window, is_centred)

@@ -29,8 +29,13 @@ def filtered_back_projection(
     window: str,
     sample_radius: float | None,
     interpolate_views: Callable[[Tensor, Tensor, Scan], Tensor] = projection.interpolate_views,
+    is_centred: bool = False,
 ) -> Tensor:
-    """Shapes are the projectors'. Without a radius, the sample is taken to fill the image."""
+    """Shapes are the projectors'. Without a radius, the sample is taken to fill the image.
+
+    `is_centred` extends every view by the same cylinder. That fits an off-axis sample less well,
+    but keeps the views consistent, as an iteration needs of its start.
+    """
     if window not in WINDOWS:
         raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {window!r}")
     # The filtered rows go on past the detector, and pixels out there need them.
@@ -39,7 +44,9 @@ def filtered_back_projection(
     extra = max(math.ceil(needed - min(scan.center, scan.cells - 1 - scan.center)), 0)
     # The geometry is worked out on the host, in float64, which not every device has.
     cells = torch.arange(-extra, scan.cells + extra, dtype=torch.float64, device="cpu")
-    rows = _extended(data, ray_offsets(scan, cells)[0], extra, radius, bool(sample_radius))
+    rows = _extended(
+        data, ray_offsets(scan, cells)[0], extra, radius, bool(sample_radius) and not is_centred
+    )
     rows = rows * (ray_weights(angles.cpu().double().deg2rad(), scan, cells) / scan.pitch).to(rows)
     if scan.source:
         rows = rows * _cosines(scan, cells).to(rows)

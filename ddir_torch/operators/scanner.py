@@ -113,7 +113,7 @@ class Scanner(LinearOperator):
     def initial_guess(self, data: Tensor) -> Tensor:
         """FBP with the Hann window. A uniform ellipse stands in for a wide wedge of lost views."""
         if not self._needs_outline:
-            return self._fbp(data, self._scan, "hann")
+            return self._fbp(data, self._scan, "hann", is_centred=True)
         self._check_data(data)
         body = self._each(partial(outline, self.angles_deg, self._scan), data)
         shadow = self(body)
@@ -133,14 +133,23 @@ class Scanner(LinearOperator):
     def extra_repr(self) -> str:
         return f"{self.shape}, {len(self.angles_deg)} angles, {self.detectors} detectors"
 
-    def _fbp(self, data: Tensor, scan: Scan, window: str) -> Tensor:
+    def _fbp(self, data: Tensor, scan: Scan, window: str, is_centred: bool = False) -> Tensor:
         self._check_data(data)
-        return self._each(partial(self._filtered_back_projection, scan=scan, window=window), data)
+        return self._each(
+            partial(
+                self._filtered_back_projection, scan=scan, window=window, is_centred=is_centred
+            ),
+            data,
+        )
 
-    def _filtered_back_projection(self, data: Tensor, scan: Scan, window: str) -> Tensor:
+    def _filtered_back_projection(
+        self, data: Tensor, scan: Scan, window: str, is_centred: bool
+    ) -> Tensor:
         angles = self._angles_for(data.device)
         back = _PROJECTORS[self.projector].interpolate_views
-        return filtered_back_projection(data, angles, scan, window, self.sample_radius, back)
+        return filtered_back_projection(
+            data, angles, scan, window, self.sample_radius, back, is_centred
+        )
 
     def _project(self, images: Tensor) -> Tensor:
         angles = self._angles_for(images.device)

@@ -91,3 +91,10 @@ def test_a_wrong_axis_is_no_success():
 def test_angles_that_do_not_fit_are_refused():
     with pytest.raises(ValueError, match=r"\(10, 20\).*\(12,\)"):
         ddir.Radon.for_scan(torch.rand(10, 20), np.arange(12) * 15)
+
+
+def test_holes_beyond_the_field_of_view_do_not_spoil_the_start():
+    scan = scanners.interior(1)
+    data = torch.tensor(scan.values).float()
+    image = ddir.reconstruct(ddir.Radon.for_scan(data, np.arange(180), center=62.6), data).image
+    assert scanners.psnr(image.numpy(), scan.truth, apart_from_mean=True) > 32.5
