@@ -22,7 +22,7 @@ _of_method = functools.partial(Option, rich_help_panel=METHOD)
 @on_files
 def ct(
     slices: Annotated[
-        str | None, Option(metavar="A:B", help="Only the slices from A up to B, for a preview.")
+        str | None, Option(metavar="A:B", help="Only the slices from A to B - 1, for a preview.")
     ] = None,
     every: Annotated[int, Option(metavar="N", help="Use every N-th projection.")] = 1,
     size: Annotated[
@@ -30,14 +30,22 @@ def ct(
     ] = None,
     binning: Annotated[
         int,
-        Option("--bin", metavar="N", help="Average N cells by N rows, for less time and noise."),
+        Option(
+            "--bin",
+            metavar="N",
+            help="Average N cells by N rows, for less time and noise. --slices and --size then "
+            "count binned pixels, and other options the file's.",
+        ),
     ] = 1,
     units: Annotated[
         Units, Option(help="The values are attenuation per pixel, or per millimetre.")
     ] = Units.pixel,
     flats: Annotated[
         list[Path] | None,
-        _of_data(metavar="F", help="Open-beam pictures: a file or a folder. May be repeated."),
+        _of_data(
+            metavar="F",
+            help="Open-beam pictures: a file, a folder, or another scan's. May be repeated.",
+        ),
     ] = None,
     darks: Annotated[
         list[Path] | None, _of_data(metavar="F", help="Pictures without the beam, likewise.")
@@ -57,13 +65,17 @@ def ct(
         str | None,
         _of_geometry(
             metavar="FILE|START:STOP[:COUNT]",
-            help="Degrees: a list in a text or .npy file, or even steps that leave out STOP. "
+            help="Degrees: a list in any order in a text or .npy file, or even steps that leave "
+            "out STOP, so that 0:181:181 is 0, 1, … 180. "
             "[default: the file's own; else half a turn or a full one, as recognised]",
         ),
     ] = None,
     center: Annotated[
         float | None,
-        _of_geometry(help="The rotation axis, in the middle row's cells from 0. [default: found]"),
+        _of_geometry(
+            help="The rotation axis, in the middle row's cells from 0. It is doubted if half a "
+            "turn or more contradicts it. [default: found]"
+        ),
     ] = None,
     tilt: Annotated[
         float | None,
@@ -99,11 +111,12 @@ def ct(
         _of_data(
             metavar="auto|COEFFICIENTS",
             help="Correct the line integrals p by a fitted polynomial, or by these coefficients "
-            "of p, p², …",
+            "of p, p², …, such as 1,0.25,0.01.",
         ),
     ] = None,
     delta_beta: Annotated[
-        float | None, _of_phase(help="The sample's δ/β. It switches the filter on.")
+        float | None,
+        _of_phase(help="The sample's δ/β. It switches the filter on. Give --cell-size in mm."),
     ] = None,
     energy: Annotated[
         float | None, _of_phase(metavar="KEV", help="[default: the file's own]")
@@ -114,13 +127,17 @@ def ct(
     ] = None,
     squared: Annotated[
         bool,
-        _of_data("--squared", help="The data are squared line integrals, the paper's own model."),
+        _of_data(
+            "--squared",
+            help="The data are squared line integrals, the paper's own model; not phase contrast.",
+        ),
     ] = False,
     noise_std: Annotated[
         float | None,
         _of_data(
             help="The noise's standard deviation in the sinogram's own values; for a raw scan, "
-            "after the logarithm. [default: estimated for each slice]"
+            "after the logarithm. It turns off the weighting by photons. "
+            "[default: estimated for each slice]"
         ),
     ] = None,
     method: Annotated[

@@ -21,7 +21,11 @@ PSF, MICROSCOPE, CAMERA = "More on the blur", "Microscopes", "Camera and noise"
 def deblur(
     sigma: Annotated[
         str | None,
-        Option(metavar="S|Z,Y,X", help="The standard deviation of a Gaussian blur, in pixels."),
+        Option(
+            metavar="S|Y,X|Z,Y,X",
+            help="The standard deviation of a Gaussian blur, in pixels. Three numbers make a "
+            "stack a volume.",
+        ),
     ] = None,
     psf: Annotated[
         list[Path] | None,
@@ -40,13 +44,23 @@ def deblur(
     ] = None,
     save_psf: Annotated[
         str | None,
-        grouped(PSF, "Write the PSF that was used; a folder for several inputs.", "FILE"),
+        grouped(
+            PSF,
+            "Write each channel's PSF, that of its middle page or volume, as .tif, .npy, .fits, "
+            ".png, .csv or .txt; a folder for several inputs.",
+            "FILE",
+        ),
     ] = None,
     psf_name: Annotated[
         str | None, grouped(PSF, "Which array, in a .mat file that has several.", "NAME")
     ] = None,
     boundary: Annotated[
-        Boundary, grouped(PSF, "What lies beyond the frame; open: more of the scene.")
+        Boundary,
+        grouped(
+            PSF,
+            "What lies beyond the frame; open: more of the scene. The others suit a simulation "
+            "that used them, and a wrong one rings at the borders.",
+        ),
     ] = Boundary.open,
     na: Annotated[
         float | None, grouped(MICROSCOPE, "Compute the PSF for this numerical aperture.", "X")
@@ -78,7 +92,8 @@ def deblur(
         ),
     ] = None,
     voxel_size: Annotated[
-        str | None, grouped(MICROSCOPE, "In nanometres. [default: what each input states]", "Z,Y,X")
+        str | None,
+        grouped(MICROSCOPE, "Or Y,X; in nanometres. [default: what each input states]", "Z,Y,X"),
     ] = None,
     psf_voxel_size: Annotated[
         str | None, grouped(MICROSCOPE, "The same for --psf, which is resampled to fit.", "Z,Y,X")

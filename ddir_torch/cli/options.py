@@ -52,7 +52,12 @@ def _run(
         Option("--output", "-o", metavar="PATH", help="A file for one input file; else a folder."),
     ],
     plot: Annotated[
-        bool, Option("--plot", help="Also write a before/after picture with the residual curve.")
+        bool,
+        Option(
+            "--plot",
+            help="Also write NAME.ddir-plot.png: before and after, with the residual curve. It "
+            "shows a stack's middle page, or cuts through a volume or its middle tile.",
+        ),
     ] = False,
     sharpness: Annotated[
         float | None,
@@ -69,7 +74,8 @@ def _run(
         ),
     ] = None,
     min_value: Annotated[
-        float | None, grouped(METHOD, "Lowest value in the result; 0 for non-negativity.")
+        float | None,
+        grouped(METHOD, "Lowest value in the result, on the file's scale; 0 for non-negativity."),
     ] = None,
     max_value: Annotated[float | None, grouped(METHOD, "Highest value in the result.")] = None,
     max_iterations: Annotated[
@@ -88,7 +94,10 @@ def _run(
     save_support: Annotated[
         str | None,
         grouped(
-            METHOD, "Write where the data shows structure; a folder for several inputs.", "FILE"
+            METHOD,
+            "Write where the data shows structure, as 255 on 0; a folder for several inputs. It "
+            "switches --verify on.",
+            "FILE",
         ),
     ] = None,
     device: Device = None,

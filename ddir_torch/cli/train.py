@@ -17,7 +17,7 @@ def train(
     steps: Annotated[int, Option(help="Each takes 8 patches of 60×60.")] = 20_000,
     stages: Annotated[int, Option(help="More denoise better, and take longer.")] = 8,
     shapes: Annotated[int, Option(help="Add this many random piecewise-flat pictures.")] = 0,
-    seed: int = 0,
+    seed: Annotated[int, Option(help="Of the random numbers.")] = 0,
     device: Device = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the output.")] = False,
 ) -> None:
