@@ -1,7 +1,7 @@
 site_name: ddir-torch
 site_description: Deconvolution, deblurring and CT reconstruction in PyTorch, with nothing to tune
 strict: true
-hooks: [docs/hooks.py] # the home page, the model card, and the menu from the README's table
+hooks: [docs/hooks.py] # the home page, the model card, the commands' help, and the menu from the README's table
 exclude_docs: |
   hooks.py
   __pycache__/

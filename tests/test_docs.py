@@ -1,7 +1,9 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import typer
@@ -10,6 +12,7 @@ from ddir_torch.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "weights/README.md", *sorted(ROOT.glob("docs/*.md"))]
+COMMANDS = typer.main.get_command(app).commands
 EXAMPLES = {
     str(page.relative_to(ROOT)): blocks
     for page in PAGES
@@ -36,7 +39,7 @@ def test_the_links_lead_somewhere(page):
 
 
 def flags_of(command):
-    parameters = typer.main.get_command(app).commands[command].params
+    parameters = COMMANDS[command].params
     return {flag for p in parameters for flag in (*p.opts, *p.secondary_opts) if flag[:2] == "--"}
 
 
@@ -47,10 +50,20 @@ def test_the_commands_have_the_flags_that_a_page_gives_them(page):
         assert set(re.findall(r"--[\w-]+", rest)) <= flags_of(command) | {"--help"}
 
 
-@pytest.mark.parametrize(
-    ("command", "pages"),
-    [("deblur", ["microscopy.md", "photographs.md", "blind.md"]), ("ct", ["ct-files.md"])],
-)
-def test_every_flag_is_in_the_manual(command, pages):
-    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ["files.md", *pages])
-    assert flags_of(command) - {"--output"} <= set(re.findall(r"--[\w-]+", text))
+def as_on_the_site(path):
+    hook = runpy.run_path(str(ROOT / "docs/hooks.py"))["on_page_markdown"]
+    return hook(path.read_text("utf-8"), SimpleNamespace(file=SimpleNamespace(abs_src_path=path)))
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_flag_is_in_the_manual(command):
+    page = as_on_the_site(ROOT / "docs/commands.md")
+    [section] = re.findall(rf"^\$ ddir {command} --help\n(.*?)^(?:\$|```)", page, re.S | re.M)
+    entries = " ".join(re.findall(r"^  (-.*?)(?:  |$)", section, re.MULTILINE))
+    assert set(re.findall(r"--[\w-]+", entries)) == flags_of(command) | {"--help"}
+    assert [p.name for p in COMMANDS[command].params if not p.help] == []
+
+
+def test_the_menu_has_every_page():
+    menu = (ROOT / "README.md").read_text("utf-8").split("\n## Manual\n")[1]
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in menu] == []
