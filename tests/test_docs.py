@@ -67,3 +67,13 @@ def test_every_flag_is_in_the_manual(command):
 def test_the_menu_has_every_page():
     menu = (ROOT / "README.md").read_text("utf-8").split("\n## Manual\n")[1]
     assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in menu] == []
+
+
+def test_the_gallery_leads_to_examples_that_run():
+    gallery = (ROOT / "docs/gallery.md").read_text("utf-8")
+    links = re.findall(r"\]\(([\w-]+\.md)#?([^)]*)\)", gallery)
+    assert links
+    for page, anchor in links:
+        opening, *sections = (ROOT / "docs" / page).read_text("utf-8").split("\n## ")
+        by_anchor = {text.split("\n")[0].lower().replace(" ", "-"): text for text in sections}
+        assert "```python" in (by_anchor[anchor] if anchor else opening), (page, anchor)
