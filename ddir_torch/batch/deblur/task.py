@@ -14,7 +14,7 @@ from ddir_torch.batch.deblur.restorer import Restorer, unchanged
 from ddir_torch.batch.deblur.scene import Piece, Scene, Series, read_page, read_tiles, read_volume
 from ddir_torch.batch.deblur.settings import Deblurring
 from ddir_torch.batch.deblur.unknown_blur import BlindRestorer
-from ddir_torch.batch.memory import Budget
+from ddir_torch.batch.memory import BYTES_PER_VALUE, Budget
 from ddir_torch.batch.results.layouts import Volumes
 from ddir_torch.batch.settings import describe
 from ddir_torch.batch.task import Deferred, Problem, Solver, Source
@@ -93,10 +93,11 @@ class DeblurringTask:
             else blur.channel_axis,
             may_widen=self._asked.dtype == "auto" and not encoding.is_for_display,
         )
-        if blur.kernels is None:
-            return source
         depth = [] if blur.depth_axis is None else [header.stack_shape[blur.depth_axis]]
         shape = *depth, header.height, header.width
+        source = replace(source, warnings=self._over_budget(blur.kernels, shape, header.colours))
+        if blur.kernels is None:
+            return source
         check_size(
             "with this PSF, the smallest tile",
             smallest_solved(blur.kernels, shape),
@@ -130,6 +131,21 @@ class DeblurringTask:
 
     def picture_before(self, problem: Problem) -> np.ndarray:
         return problem.data
+
+    def _over_budget(
+        self, kernels: np.ndarray | None, shape: Sequence[int], colours: int
+    ) -> list[str]:
+        """What is said before the work, if even the smallest tile takes more than the budget."""
+        psf = np.ones((1, 1, 1)) if kernels is None else kernels  # any estimate will need more
+        needed = colours * pixels_solved(psf, tiling_for(psf, shape, 1).tile_shape)
+        if needed <= self._budget.room:
+            return []
+        needed_gb, room_gb = (n * BYTES_PER_VALUE / 1e9 for n in (needed, self._budget.room))
+        return [
+            f"the memory budget of {room_gb:.2g} GB cannot be held: the smallest tile needs "
+            f"{'at least' if kernels is None else 'about'} {needed_gb:.2g} GB; for less, crop the "
+            "data or the PSF"
+        ]
 
     def _pages(
         self, path: Path, encoding: Encoding, blur: FileBlur, indices: Sequence[int]
