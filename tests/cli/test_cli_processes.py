@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -15,6 +16,7 @@ import pytest
 from scipy import ndimage
 from skimage import data as samples
 
+from benchmarks.phantoms import random_phantom, with_photon_noise
 from ddir_torch.cli import main
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -156,3 +158,22 @@ def test_two_ranks_share_the_tiles_of_one_volume(tmp_path, start):
     assert "rank 1: a.npy: solving 3 of its 6 tiles" in printed
     alone, shared = (np.load(tmp_path / name) for name in ("alone.npy", "shared.npy"))
     np.testing.assert_allclose(shared, alone, atol=1e-4)
+
+
+def test_two_ranks_share_the_slabs_of_one_cone(tmp_path, start):
+    balls, angles = random_phantom(13, 1, balls=True, count=8), np.arange(0, 360, 7.5)
+    scan = balls.line_integrals(angles, 32, source_distance=64, rows=32)
+    np.save(tmp_path / "a.npy", with_photon_noise(scan))
+
+    def command(output):
+        beam = "--cone --source-distance 64 --detector-distance 0 --angles 0:360"
+        options = f"{beam} --device cpu --memory-gb 0.0065".split()
+        return ["ct", str(tmp_path / "a.npy"), "-o", str(tmp_path / output), *options]
+
+    assert main(command("alone.npy")) == 0
+    launcher = start(*torchrun(), *command("shared.npy"))
+    _, printed = launcher.communicate()
+    assert launcher.returncode == 0, printed
+    assert re.search(r"rank 1: a.npy: solving [1-9] of its \d slabs", printed)
+    alone, shared = (np.load(tmp_path / name) for name in ("alone.npy", "shared.npy"))
+    np.testing.assert_allclose(shared, alone, atol=1e-3 * alone.max())
