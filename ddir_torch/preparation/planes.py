@@ -58,7 +58,9 @@ def fit_planes(
     middle, along = (rows - 1) / 2, np.arange(0, cells, stride) - center
     # Lines near the ends may leave the detector.
     heights = np.arange(rows // 8, rows - rows // 8)[:, None, None, None] - middle
-    pair, side = np.arange(pairs)[:, None, None], np.arange(2)[:, None]
+    # One view below the other: interpolating in two dimensions takes a quarter of the time.
+    sheet = np.moveaxis(views, 0, 2).reshape(-1, cells)
+    tops = rows * np.arange(2 * pairs).reshape(pairs, 2, 1)
     across = np.tan(np.arctan(along / reach) + turn)
 
     def errors(guess: np.ndarray) -> np.ndarray:
@@ -66,8 +68,8 @@ def fit_planes(
         cos, sin = np.array([1, slope]) / np.hypot(1, slope)
         line = heights - height * np.tan(turn) * along / reach
         row, cell = middle + line * cos - along * sin, center + along * cos + line * sin
-        places = np.broadcast_arrays(row, pair, side, cell)
-        values = ndimage.map_coordinates(views, places, float, order=1, mode="nearest")
+        places = np.broadcast_arrays(tops + row.clip(0, rows - 1), cell)
+        values = ndimage.map_coordinates(sheet, places, float, order=1, mode="nearest")
         rise = 1 + (height / reach / np.cos(turn)) ** 2
         weights = (1 + across**2) / np.sqrt(rise + across**2) / (1 + (along / reach) ** 2)
         differences = np.diff((values * weights).sum(-1))[..., 0]

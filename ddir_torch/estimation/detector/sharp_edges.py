@@ -13,9 +13,9 @@ from ...operators.scanner import scanner_in
 from .edge_sharpness import SMALLEST_SIDE, evidence_of_no_blur, share_within_a_pixel
 
 # Projections of pixels stay below the first value of each measure, and exact line integrals reach
-# the second. Last is the spill for those: a pixel's box and its linear interpolant blur by sinc³,
-# but a binned detector's edges look as sharp in FBP. Read off simulated discs and balls.
-_BY_FBP, _BY_ROWS = (0.513, 0.53, 0.125), (0.15, 0.25, 0.155)
+# the second. Read off simulated discs and balls.
+_BY_FBP, _BY_ROWS = (0.513, 0.53), (0.15, 0.25)
+_MOST_SPILL = 1 / 8  # half the variance of a pixel's box and its linear interpolant together
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class SharpEdges(DataFidelity):
             )
             noise = measurement.noise_std.detach()
             signs.append((evidence_of_no_blur(known, noise, scanner.pitch), _BY_ROWS))
-        spills = [((x - low) / (high - low)).clamp(0, 1) * most for x, (low, high, most) in signs]
-        spill = torch.stack(spills).nan_to_num().amax(0) / max(scanner.pitch, 1) ** 2
+        shares = torch.stack([(x - low) / (high - low) for x, (low, high) in signs]).nan_to_num()
+        spill = _MOST_SPILL * shares.amax(0).clamp(0, 1) / max(scanner.pitch, 1) ** 2
         if not spill.any():
             return SharpEdges(), measurement
         for axis in (-1, -3)[: scanner.spatial_ndim - 1]:
