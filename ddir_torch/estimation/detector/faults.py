@@ -127,7 +127,8 @@ def mend(operator: Operator, data: Tensor, span: float | None = None) -> Mended 
 
     mended, spikes = without_zingers(sinograms, spans, float(angles.diff().quantile(0.5)))
     bad = bad_cells(mended, center, on_host)
-    offsets, of_cells, striped, passing = find_stripes(interpolated(mended, bad), center, spans)
+    filled = interpolated(mended, bad)
+    offsets, of_cells, striped, passing = find_stripes(filled, center, spans, bad)
     bad = bad | (offsets.abs() > _GROSS * spans).cpu()  # dead, where too little moves to show it
     mended = interpolated(mended - offsets, passing | bad)
     drift, of_views, drifting = (x.to(data.device) for x in find_drift(mended, on_host))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...kernels.ranks import median
+from ...kernels.ranks import median, nanmedian
 from .neighbours import deviation, mirrored, running_max, running_median, thinned, typical
 from .sparse_fit import evidence
 
@@ -53,8 +53,13 @@ class Stripes(NamedTuple):
     passing: Tensor
 
 
-def find_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Stripes:
-    """The views are in order of angle. `center` is the axis, and `span` the range of the data."""
+def find_stripes(
+    sinograms: Tensor, center: float | None, span: Tensor, bad: Tensor | None = None
+) -> Stripes:
+    """The views are in order of angle. `center` is the axis, and `span` the range of the data.
+
+    `bad` marks the cells (..., 1, cells) that were interpolated, and so may have any offset.
+    """
     *rows, views, cells = sinograms.shape
     length = max(views // _STRETCHES, min(_SHORTEST_STRETCH, views // 2))
     starts = torch.linspace(0, views - length, math.ceil(2 * views / length) - 1, device="cpu")
@@ -78,7 +83,8 @@ def find_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Strip
     # An edge that wobbles by a cell or two is neither gone from the profile, nor a clean shape.
     wobble = running_max((deviation(changes, 1)[:, 0] ** 2 - 2 * error**2).relu(), 3)
     error, noise = error * math.sqrt(length / views), _on_cells(noise) / math.sqrt(views)
-    found = _lasting(profile, error, wobble, noise, center).to(sinograms.dtype)
+    bad = torch.zeros_like(noise, dtype=torch.bool) if bad is None else bad.view(-1, cells)
+    found = _lasting(profile, error, wobble, noise, bad, center).to(sinograms.dtype)
     found = found.to(sinograms.device).view(3, *rows, 1, cells)
     return Stripes(
         found[0] * span, found[1] * span**2, found[2] > 0, passing.view(*rows, -1, cells)
@@ -86,13 +92,13 @@ def find_stripes(sinograms: Tensor, center: float | None, span: Tensor) -> Strip
 
 
 def _lasting(
-    profile: Tensor, error: Tensor, wobble: Tensor, noise: Tensor, center: float | None
+    profile: Tensor, error: Tensor, wobble: Tensor, noise: Tensor, bad: Tensor, center: float | None
 ) -> Tensor:
     """The first three parts of `Stripes`, stacked."""
     cells, pattern = noise.shape[1], _pattern_variance(profile, error)
     white = _on_cells(error / _GAIN) ** 2
     floor = profile.new_zeros(len(profile), cells + _TAPS - _ORDER - 1, len(_SHAPES))
-    floor[:, -cells:, 0], floor[:, _TAPS - 1 :, -1] = white, (error / 3) ** 2 + wobble
+    floor[:, -cells:, 0], floor[:, _TAPS - 1 :, -1] = white + bad, (error / 3) ** 2 + wobble
     pattern, variances = _fit(profile, floor, pattern, center)
     pattern *= pattern > (2 * median(white, 1, True)).clamp(min=_LEAST_PATTERN**2)
     floor[..., 0] += pattern
@@ -110,7 +116,20 @@ def _lasting(
     is_narrow, bands = narrow.abs() > least, _bands(heights[..., len(_BOXES) - 1], least)
     offsets = narrow * (is_narrow | (pattern > 0)) + bands + pattern * pulls[..., 0]
     variance = _BROADER * pattern + bands**2 / 10 + 4 * unsure * is_narrow
+    variance += _hidden_variance(narrow.where(is_narrow & ~bad, math.nan), weights[..., 0], heights)
     return torch.stack([offsets, variance, is_narrow | (bands != 0)])
+
+
+def _hidden_variance(seen: Tensor, precision: Tensor, heights: Tensor) -> Tensor:
+    """Stripes are as common where the sample's shapes hide them as where they were `seen`.
+
+    The image decides there, except at a centred wall, which the prior would take for a stripe too.
+    """
+    size = nanmedian(seen.abs(), 1, True).nan_to_num()
+    prior = size**2 * seen.isfinite().double().mean(1, keepdim=True)
+    solid, thin = heights[..., _RINGS].unflatten(-1, (2, 2, -1)).unbind(-2)
+    walls = thin.abs().amax((-1, -2)) + (-solid.sum(-1)).relu().amax(-1)
+    return prior / (1 + prior * precision) * (running_max(walls, 2 * _TAPS - 1) < 2 * size)
 
 
 def _fit(
@@ -119,7 +138,7 @@ def _fit(
     """The variance of all cells' offsets, and of each shape at each place above its `floor`."""
     around = functional.pad(profile, (_TAPS - 1, _TAPS - 1)).unfold(1, _TAPS, 1)
     variances = ((around @ _SHAPES.T / _SHAPES.square().sum(1)) ** 2 + floor[..., :1]) / 30
-    variances[..., 0] *= 3  # single cells go first, and wider boxes last
+    variances[..., 0] *= 60  # single cells go first, and wider boxes last
     variances[..., 1:3] /= 10
     # As (N, place, side of the axis, solid or thin, phase).
     rings, ring_floor = (x[..., _RINGS].unflatten(-1, (2, 2, -1)) for x in (variances, floor))
