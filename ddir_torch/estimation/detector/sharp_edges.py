@@ -15,7 +15,8 @@ from .edge_sharpness import SMALLEST_SIDE, evidence_of_no_blur, share_within_a_p
 # Projections of pixels stay below the first value of each measure, and exact line integrals reach
 # the second. Read off simulated discs and balls.
 _BY_FBP, _BY_ROWS = (0.513, 0.53), (0.15, 0.25)
-_MOST_SPILL = 1 / 8  # half the variance of a pixel's box and its linear interpolant together
+_SPILL = 1 / 8  # half the variance of a pixel's box and its linear interpolant together
+_SPARSE_SPILL = 0.035  # more as views fall short of cells, for the prior then sharpens edges
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class SharpEdges(DataFidelity):
             noise = measurement.noise_std.detach()
             signs.append((evidence_of_no_blur(known, noise, scanner.pitch), _BY_ROWS))
         shares = torch.stack([(x - low) / (high - low) for x, (low, high) in signs]).nan_to_num()
-        spill = _MOST_SPILL * shares.amax(0).clamp(0, 1) / max(scanner.pitch, 1) ** 2
+        most = _SPILL + _SPARSE_SPILL * max(1 - len(scanner.angles_deg) / scanner.detectors, 0)
+        spill = most * shares.amax(0).clamp(0, 1) / max(scanner.pitch, 1) ** 2
         if not spill.any():
             return SharpEdges(), measurement
         for axis in (-1, -3)[: scanner.spatial_ndim - 1]:
