@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from ..kernels.correlation import Correlation
 from ..kernels.elementwise import Samples, elementwise
+from ..kernels.vectors import random_signs
 
 BANDS = 5  # between Gaussians of widths 0, 1, 2.3, 4.7, 9.4 and 19 pixels
 
@@ -24,6 +25,15 @@ def smoothings(images: Tensor, count: int = BANDS) -> list[Tensor]:
 def bands(levels: list[Tensor]) -> list[Tensor]:
     """What each of the `smoothings` has more than the next."""
     return [fine - enlarged(coarse, fine) for fine, coarse in pairwise(levels)]
+
+
+def band(images: Tensor, index: int) -> Tensor:
+    return bands(smoothings(images, index + 1)[index:])[0]
+
+
+def shares_of_noise(like: Tensor) -> list[Tensor]:
+    """Each band's variance, for white noise of variance 1."""
+    return [x.square().mean() for x in bands(smoothings(random_signs(like[:1])))]
 
 
 def spread(levels: list[Tensor]) -> Tensor:

@@ -37,13 +37,15 @@ def verified(problem: Problem, result: Tensor) -> Verified:
     evidence, image = Evidence(problem, result), problem.operator.crop_margins(result)
     noise = significance.deviations(map(evidence.lacking, evidence.noise(_DRAWS)))
     levels, counts_light = pyramid.smoothings(image), problem.measurement.has_photons
-    shown, left = _scores(evidence, levels, noise.bands, problem.operator.view_axis)
+    view_axis = problem.operator.view_axis
+    shown, left = _scores(evidence, levels, noise.bands, view_axis)
 
     support = [is_significant(z, _SURE) for z in shown]
     has_structure = torch.stack([x.flatten(1).any(1) for x in support]).any(0)
     missed = [x & each(has_structure, x) for x in _missed(shown, left, counts_light)]
     support = [a | b for a, b in zip(support, missed, strict=True)]
-    image = _within_bounds(problem, _admitted(levels, support, shown), levels[0])
+    image = _admitted(levels, support, _textures(shown, None if view_axis is None else support))
+    image = _within_bounds(problem, image, levels[0])
     if any(x.any() for x in missed):
         # Single pixels bring the most noise, so their neighbours are not freed with them.
         free = [missed[0], *(_near(x, image).sqrt() for x in missed[1:])]
@@ -67,13 +69,21 @@ def _scores(
     """
     lacking = evidence.lacking(evidence.estimate.predicted - evidence.measurement.data)
     by_chance = None if view_axis is None else chance_levels(evidence, view_axis)
+    white = [] if by_chance is None else pyramid.shares_of_noise(lacking)
     shown, left = [], []
     for band, rest in enumerate(pyramid.bands(pyramid.smoothings(lacking))):
         sd = deviations[band] * significance.excess(ratio(rest, deviations[band]))
         coarser = pyramid.enlarged(levels[band + 1], levels[0])
-        without = pyramid.smoothings(evidence.lacking(evidence.residual(coarser)), band + 1)
-        shown.append(ratio(pyramid.bands(without[band:])[0], sd))
-        left.append(ratio(rest, sd if by_chance is None else sd.maximum(by_chance[band])))
+        if by_chance is None:
+            without = pyramid.band(evidence.lacking(evidence.residual(coarser)), band)
+        else:
+            # Few views would streak all that is taken out across the image, and so support specks.
+            # Each place gets back only its own detail, times GᵀWG's gain, which the noise shows.
+            gain = ratio(deviations[band], each(evidence.noise_std, rest)).square() / white[band]
+            without = rest + gain * pyramid.band(levels[0] - coarser, band)
+            sd = sd.maximum(by_chance[band])
+        shown.append(ratio(without, sd))
+        left.append(ratio(rest, sd))
     return shown, left
 
 
@@ -123,19 +133,31 @@ def _near(mask: Tensor, like: Tensor) -> Tensor:
     return (pyramid.smoothed(mask.to(like.dtype)) * 4.0 ** (mask.ndim - 2)).clamp(max=1)
 
 
-def _admitted(levels: list[Tensor], support: list[Tensor], shown: list[Tensor]) -> Tensor:
+def _textures(shown: list[Tensor], support: list[Tensor] | None) -> list[Tensor]:
+    """From 0 to 1, how surely each band's scores are too high over a wide area.
+
+    A scan's views may show a texture and not where its grains are. So given the `support`, a
+    texture counts only near that of the next coarser band, as a faint edge is.
+    """
+    low, high = _TEXTURE
+    found = [((pyramid.pooled(z.square()) - low) / (high - low)).clamp(0, 1) for z in shown]
+    for texture, coarser in zip(found, support[1:] if support else (), strict=False):
+        texture *= pyramid.enlarged(_near(coarser, texture), texture)
+    return found
+
+
+def _admitted(levels: list[Tensor], support: list[Tensor], textures: list[Tensor]) -> Tensor:
     """The image without what has no evidence at its own scale, a finer one, or the next coarser.
 
-    Evidence is a significant place nearby, or a texture: scores too high over a wide area.
+    Evidence is a significant place nearby, or a texture.
     """
     shares: list[Tensor] = []
     finer = levels[0]
-    for mask, z in zip(support, shown, strict=True):
+    for mask, texture in zip(support, textures, strict=True):
         if shares:
             mask = mask | ((finer if finer.shape == mask.shape else pyramid.halved(finer)) > 0.5)
-        finer = _near(mask, z)
-        texture = (pyramid.pooled(z.square()) - _TEXTURE[0]) / (_TEXTURE[1] - _TEXTURE[0])
-        shares.append(texture.clamp(finer, finer.new_ones(())))
+        finer = _near(mask, texture)
+        shares.append(texture.maximum(finer))
     image = levels[-1]
     for detail, share in zip(
         pyramid.bands(levels)[::-1], [shares[-1], *shares[:0:-1]], strict=True
