@@ -1,5 +1,6 @@
 """What is found of faint objects, what is invented, and how much of their light is kept."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -45,6 +46,17 @@ class Pores(NamedTuple):
             "false": float(specks),
             "noise, %": float(100 * _CONTRAST * lack[is_plain].std()),
         }
+
+    def outdone(self, image: np.ndarray) -> int:
+        """The pores that are no darker than the strongest speck, and so are not told from it."""
+        grid = np.indices(image.shape)
+        apart = np.hypot(*(grid[:, None] - self.places.T[..., None, None]))
+        is_plain = (apart.min(0) > 2 * self.width) & (
+            np.hypot(*grid - len(image) // 2) < 0.4 * len(image)
+        )
+        lack = np.median(image[is_plain]) - image
+        speck = abs(lack[is_plain]).max()
+        return sum(lack[near].max() <= speck for near in apart <= self.width / 2)
 
 
 def pores(
@@ -111,6 +123,7 @@ def cases(data: Path, work: Path) -> Iterator[Case]:
     }
     limits = 0.5 * scans[0].density, 1.3 * scans[0].density
     yield from _rows("45 pores 8 pixels wide, at 450 photons", "", scans, found, limits)
+    yield _fine_pores()
     for snr in (5, 10, 30, 100):
         frames = [spots(seed, snr) for seed in range(_SEEDS)]
         found = {
@@ -123,6 +136,20 @@ def cases(data: Path, work: Path) -> Iterator[Case]:
         }
         limits = OFFSET, OFFSET + BACKGROUND + frames[0].photons / 15
         yield from _rows("Nine spots on 20 photons", f"SNR {snr}: ", frames, found, limits)
+
+
+def _fine_pores() -> Case:
+    """At the limit of what the data shows, so each method is held to no false find."""
+    missed = defaultdict(list)
+    for scan in (pores(seed, width=3, photons=3000) for seed in range(_SEEDS)):
+        fbp = scan.scanner.fbp(scan.data).numpy()
+        for width in (1, 1.5, 2):
+            smoothed = ndimage.gaussian_filter(fbp, width)
+            missed[f"FBP, smoothed by {width}"].append(scan.outdone(smoothed))
+        missed["ddir"].append(scan.outdone(_solved(scan.scanner, scan.data, None)))
+    means = {name: float(np.mean(counts)) for name, counts in missed.items()}
+    title = f"45 pores 3 pixels wide, at 3,000 photons; means of {_SEEDS} draws"
+    return Case(title, "no darker than the strongest speck", means)
 
 
 def _solved(operator: ddir.Operator, data: torch.Tensor, verify: bool | None) -> np.ndarray:

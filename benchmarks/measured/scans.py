@@ -37,9 +37,12 @@ def cases(data: Path, work: Path) -> Iterator[Case]:
         path, one = data / "ct" / file, ("--slices", f"{row}:{row + 1}")
         ours, fbp = ct(path, work, *one), ct(path, work, *one, "--method", "fbp").image
         pictures = {"ddir": ours.image, "FBP": fbp}
-        whole.append(Case("All views", name, _findings(ours.record), pictures))
+        inside = field_of_view(len(fbp))
+        spread = {"deviation over FBP's": float(ours.image[inside].std() / fbp[inside].std())}
+        whole.append(Case("All views", name, _findings(ours.record) | spread, pictures))
 
-        # No method saw the views of the reference, so none gains by fitting their noise.
+        # No method saw the views of the reference, so none gains by fitting their noise. Only
+        # k11's close views share theirs, which favours the FBP that has the reference's window.
         scanner, views = sinogram(path, row, 1)
         unseen = torch.arange(len(views)) % _EVERY != 0
         reference = ddir.Radon.for_scan(views, scanner.angles_deg, center=scanner.center)

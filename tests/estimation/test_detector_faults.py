@@ -106,6 +106,14 @@ def test_all_faults_at_once(device):
     assert psnr(result.image.cpu().numpy(), PHANTOM.image(SIZE)) > clean_score() - 1.5
 
 
+@pytest.mark.parametrize("cell", [0, 8, 90, 95], ids=["first", "in the air", "at the rim", "last"])
+def test_a_stripe_that_an_end_or_an_edge_hides_does_little_harm(cell):
+    values = scan_of(PHANTOM)
+    values[:, [20, 26, 33, 45, 52, 70, 78]] += [0.05, 0.04, -0.06, -0.05, 0.04, 0.08, -0.04]
+    values[:, cell] += 0.06
+    assert psnr(solve(values).image.numpy(), PHANTOM.image(SIZE)) > clean_score() - 0.6
+
+
 @pytest.mark.parametrize("seed", range(10, 16))
 def test_a_clean_scan_is_left_alone(seed):
     values = scan_of(random_phantom(40, seed), seed)

@@ -58,7 +58,7 @@ def test_a_region_smaller_than_the_sample_is_that_part_of_the_slice():
         (scanners.half_acquisition, 96, 32),
         (scanners.fan, 96, 32),
         (scanners.short_scan, 96, 32),
-        (scanners.cone, 40, 32),
+        (scanners.cone, 40, 35.5),
     ],
 )
 def test_the_command_finds_the_axis_and_the_field_of_view(simulate, size, floor, tmp_path):

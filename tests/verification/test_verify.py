@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 from skimage import data as samples
 
 import ddir_torch as ddir
 from benchmarks.measured.detection import BLUR, OFFSET, READ_NOISE, pores, spots
+from benchmarks.measured.scans import psnr
 from benchmarks.measured.specimens import widefield_psf
+from benchmarks.phantoms import random_phantom, with_photon_noise
 from ddir_torch.verification import pyramid
 
 CAMERA = ddir.PoissonGaussian(gain=1, offset=OFFSET, read_noise=READ_NOISE)
@@ -30,6 +33,30 @@ def test_pores_that_smoothed_fbp_shows_are_kept():
     assert contrast > 0.7
     assert false <= 3
     assert noise < 4  # smoothed FBP has 4.9
+
+
+def test_the_streaks_of_few_views_support_nothing():
+    radius, random = np.hypot(*np.mgrid[-128:128, -128:128]), np.random.default_rng(0)
+    grains = ndimage.gaussian_filter(random.normal(0, 3, radius.shape), 1.5)
+    crucible = torch.tensor((radius < 120) * (1 + (radius > 80) * grains)).float()
+    scanner = ddir.Radon(256, np.arange(0, 180, 6), detectors=256)
+    data = scanner(crucible) + torch.tensor(random.normal(0, 4, (30, 256))).float()
+    support = ddir.reconstruct(scanner, data).support.numpy()
+    assert support[radius < 60].mean() < 0.02
+    assert support[(radius > 85) & (radius < 115)].mean() > 0.3
+
+
+def test_noise_that_lingers_over_close_views_is_not_fitted():
+    angles, gains = np.arange(900) / 5, []
+    scanner = ddir.Radon(32, angles, detectors=32)
+    for seed in range(4):
+        phantom, random = random_phantom(13, seed, count=3), np.random.default_rng(seed)
+        values = with_photon_noise(phantom.line_integrals(angles, 32), seed=seed)
+        values += ndimage.gaussian_filter1d(random.normal(size=values.shape), 4, axis=0)
+        data, truth = torch.tensor(values).float(), phantom.image(32)
+        ours, fbp = ddir.reconstruct(scanner, data).image, scanner.fbp(data, "hann")
+        gains.append(psnr(ours.numpy(), truth) - psnr(fbp.numpy(), truth))
+    assert np.mean(gains) > 0
 
 
 @pytest.mark.parametrize("fidelity", [None, CAMERA], ids=["estimated", "given"])
