@@ -12,11 +12,10 @@ from ddir_torch.batch.deblur.scene import Piece
 from ddir_torch.batch.task import Deferred, Solution
 from ddir_torch.batch.transfer import to_device
 from ddir_torch.blind import BlurEstimate, Verdict, find_blur
+from ddir_torch.estimation.psf.ripples import overshoots
 from ddir_torch.preparation import size_of
 from ddir_torch.solver.result import Status
 
-# Picked on simulated pages of text.
-_RIPPLE, _MOST_RIPPLED = 0.06, 0.04  # of the picture's range; of its pixels
 _GHOSTS = "the result is full of ripples, so the estimated PSF is probably wrong; give a guess"
 
 
@@ -55,24 +54,12 @@ def _with_estimate(restored: Deferred, piece: Piece, seconds: float) -> Solution
         note = "estimated a PSF for each page"
     record = solution.record
     added = {"notes": [note, *record.get("notes", ())], "seconds": record["seconds"] + seconds}
-    if _overshoots(solution.pixels, piece):
+    colours = np.s_[..., : piece.scene.encoding.header.colours]
+    if overshoots(piece.data[colours], solution.pixels[colours]):
         added["doubts"] = [*record["doubts"], _GHOSTS]
         if record["converged"]:
             added |= {"converged": False, "status": Status.DOUBTFUL.description}
     return replace(solution, record=record | added)
-
-
-def _overshoots(restored: np.ndarray, piece: Piece) -> bool:
-    """Whether much of it passes the level of the picture's ground, such as a page's white.
-
-    A blur leaves that level as it is, so only a wrong PSF's ripples go beyond it.
-    """
-    colours = np.s_[::2, ::2, : piece.scene.encoding.header.colours]
-    before, after = (x[colours].mean(-1, dtype=float) for x in (piece.data, restored))
-    before = before[np.isfinite(before)]
-    low, middle, high = np.quantile(before, [0, 0.5, 1])
-    beyond = after - high if high - middle < middle - low else low - after
-    return bool(np.mean(beyond > _RIPPLE * (high - low)) > _MOST_RIPPLED)
 
 
 def _unchanged(piece: Piece, verdict: Verdict, seconds: float) -> Solution:
