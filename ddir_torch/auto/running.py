@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from ..estimation.residual import STRUCTURED, is_structured
+from ..estimation.residual import AT_THE_BORDER, STRUCTURED, is_structured, misses_the_border
 from ..fidelity.base import Estimate
 from ..fidelity.measurement import Measurement
 from ..kernels.buffers import reusing_memory
@@ -50,6 +50,9 @@ def review(plans: list[Plan], batch: Selection, loop: Loop, outcome: Outcome) ->
     if isinstance(loop.method, PreconditionedDDIR) and not problem.operator.guesses_well:
         is_doubted = is_structured(problem.measurement, final) & (outcome.iterations > 0)
         return replace(reviewed, doubts=reviewed.doubts | {STRUCTURED: is_doubted})
+    if isinstance(loop.method, PreconditionedDDIR) and problem.operator.mirrors_the_scene:
+        is_doubted = misses_the_border(problem.measurement, final) & (outcome.iterations > 0)
+        return replace(reviewed, doubts=reviewed.doubts | {AT_THE_BORDER: is_doubted})
     return reviewed
 
 

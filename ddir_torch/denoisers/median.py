@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from ..arrays import accepts_arrays
 from ..checks import check_count, check_images
 from ..kernels.median import median, removed_by_median
 from .foreign import FixedStrength
@@ -16,6 +17,7 @@ class Median(nn.Module):
         check_count("size", size)
         self.size = size
 
+    @accepts_arrays
     def forward(self, images: Tensor) -> Tensor:
         check_images("images", images)
         return median(images.reshape(-1, *images.shape[-2:]), self.size).reshape(images.shape)

@@ -4,6 +4,7 @@ from os import PathLike
 
 from torch import Tensor, nn
 
+from ..arrays import accepts_arrays
 from ..checks import check_images, check_positive, per_problem
 from ..kernels import diffusion
 from ..modules import with_parts
@@ -59,6 +60,7 @@ class TNRD(nn.Module):
     def save(self, path: str | PathLike[str]) -> None:
         tnrd_files.write(path, self.filters, self.influence, self.reaction)
 
+    @accepts_arrays
     def forward(self, images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
         check_images("images", images)
         if images.element_size() < 4:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ..arrays import accepts_arrays
 from ..checks import check_count, check_images, check_positive, per_problem
 from ..kernels.elementwise import Samples, Sums, elementwise
 from ..kernels.total_variation import prox
@@ -33,6 +34,7 @@ class TotalVariation(nn.Module):
         check_count("iterations", iterations)
         self.weight, self.iterations, self.warm_start = weight, iterations, warm_start
 
+    @accepts_arrays
     def forward(self, images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
         return self._resume(images, sigma, None)[0]
 

@@ -10,6 +10,12 @@ from ..kernels.vectors import each, ratio, squared_distance, squared_norm
 STRUCTURED = (
     "the residual is not like noise: the model may be wrong, or the fit stuck (try another initial)"
 )
+AT_THE_BORDER = (
+    "the blur misses the data at the border; if the scene goes on beyond the frame, "
+    'use the open boundary: Blur(psf, "open"), or --boundary open'
+)
+_BORDER, _RING = 2, 12  # samples
+_BORDER_EXCESS = 0.2  # of the ring's mean square
 _LIKE_NOISE = 0.2  # between neighbours; good fits of training pictures stay below 0.1
 _CHANCE = 5  # standard errors
 _NEGLIGIBLE = 3e-3  # of the data's norm
@@ -34,6 +40,28 @@ def is_structured(measurement: Measurement, estimate: Estimate) -> Tensor:
         alikeness = alikeness.maximum(_alikeness(size, used) * is_curved)
     is_alike = alikeness > (_CHANCE / count.sqrt()).clamp(min=_LIKE_NOISE)
     return is_alike & (squared_distance(data, predicted) > least)
+
+
+def misses_the_border(measurement: Measurement, estimate: Estimate) -> Tensor:
+    """Whose outermost samples were missed by clearly more than the others, (N,)."""
+    data = measurement.data
+    residual = data - estimate.predicted
+    squares = residual * measurement.weigh(residual)
+
+    def within(depth: int) -> Tensor:
+        part = squares[..., depth : -depth or None, depth : -depth or None].flatten(1)
+        return torch.stack([part.sum(1), (part != 0).sum(1)])
+
+    # The next ring has about the same light, and so the same noise.
+    whole, inner, core = within(0), within(_BORDER), within(_RING)
+    (outer, outer_count), (ring, ring_count) = whole - inner, inner - core
+    excess = ratio(outer * ring_count, ring * outer_count) - 1
+    is_missed = excess > (_CHANCE * (2 / outer_count).sqrt()).clamp(min=_BORDER_EXCESS)
+    # Around bright objects and clipped areas the residual is uneven in any case.
+    is_missed &= ~measurement.has_photons
+    if measurement.censored is not None:
+        is_missed &= ~measurement.censored.flatten(1).any(1)
+    return is_missed
 
 
 def _alikeness(values: Tensor, used: Tensor) -> Tensor:

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..arrays import accepts_arrays
 from ..checks import check_images
 from .base import Map, as_operator
 
 
+@accepts_arrays
 def check_adjoint(operator: Map, image: Tensor, *, tolerance: float | None = None) -> float:
     """Check ⟨G'(u)·d, r⟩ = ⟨d, G'(u)* r⟩ at u = `image`, for seeded random d and r.
 

@@ -36,6 +36,7 @@ class Operator(nn.Module):
         view_axis: the axis of the data along which the angle changes, if it is a sinogram.
         voxel_size: of a volume, as (z, y, x) in any one unit, if it is known.
         guesses_well: whether `initial_guess` lacks only detail, which shortens the default method.
+        mirrors_the_scene: whether it takes what lies beyond the frame for a mirror image.
     """
 
     spatial_ndim: int = 2
@@ -43,6 +44,7 @@ class Operator(nn.Module):
     voxel_size: tuple[float, float, float] | None = None
     is_linear = False
     guesses_well = False
+    mirrors_the_scene = False
 
     def __call__(self, images: Any, *rest: Any, **named: Any) -> Any:
         call = super().__call__

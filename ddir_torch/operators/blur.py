@@ -9,6 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ..arrays import accepts_arrays
 from ..checks import as_real_tensor, axis_names, check_count, check_images, check_positive
 from ..kernels.correlation import Correlation, fast_length
 from ..kernels.dispatch import needs_gradient
@@ -93,6 +94,7 @@ class Blur(LinearOperator):
         else:
             self.register_buffer("psf", values)
         self.boundary = boundary
+        self.mirrors_the_scene = boundary in ("symmetric", "reflect")
         if ndim != self.spatial_ndim:
             self.spatial_ndim = ndim
         self._bound: tuple[Tensor, Convolution] | None = None
@@ -104,6 +106,7 @@ class Blur(LinearOperator):
         check_images("images", images, spatial_ndim=self.spatial_ndim)
         return self._convolve(images, self._frame_sides(images), transposed=False)
 
+    @accepts_arrays
     def adjoint(self, data: Tensor) -> Tensor:
         if self._bound and not torch.is_grad_enabled():
             return self._bound[1].adjoint(data)

@@ -3,6 +3,7 @@
 from torch import Tensor
 from torch.nn import functional
 
+from ..arrays import accepts_arrays
 from ..checks import check_count, check_images
 from .base import LinearOperator, Shape
 from .batched import map_batch
@@ -25,6 +26,7 @@ class Downsample(LinearOperator):
             )
         return map_batch(lambda batch: functional.avg_pool2d(batch, self.factor), "images", images)
 
+    @accepts_arrays
     def adjoint(self, data: Tensor) -> Tensor:
         return self._enlarge(data, "nearest-exact") / self.factor**2
 

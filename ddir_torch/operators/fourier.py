@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..arrays import accepts_arrays
 from ..checks import check_images
 from .base import LinearOperator
 
@@ -18,6 +19,7 @@ class Fourier(LinearOperator):
         spectra = torch.fft.fft2(torch.fft.ifftshift(images, _AXES), norm="ortho")
         return torch.fft.fftshift(spectra, _AXES)
 
+    @accepts_arrays
     def adjoint(self, data: Tensor) -> Tensor:
         check_images("data", data, allow_complex=True)
         images = torch.fft.ifft2(torch.fft.ifftshift(data, _AXES), norm="ortho")

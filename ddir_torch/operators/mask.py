@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..arrays import accepts_arrays
 from ..checks import as_real_tensor, broadcasts_to, check_images
 from ..kernels.vectors import ratio
 from ..modules import with_parts
@@ -33,6 +34,7 @@ class Mask(LinearOperator):
     def forward(self, images: Tensor) -> Tensor:
         return images * self._fit(images)
 
+    @accepts_arrays
     def adjoint(self, data: Tensor) -> Tensor:
         return self(data)
 

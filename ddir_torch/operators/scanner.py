@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import functional
 
+from ..arrays import accepts_arrays
 from ..checks import check_images
 from ..kernels import gridding, projection
 from ..kernels.correlation import fast_length, squared_frequencies
@@ -87,10 +88,12 @@ class Scanner(LinearOperator):
             )
         return self._each(partial(apply_linear, self._project, self._back_project), images)
 
+    @accepts_arrays
     def adjoint(self, data: Tensor) -> Tensor:
         self._check_data(data)
         return self._each(partial(apply_linear, self._back_project, self._project), data)
 
+    @accepts_arrays
     def fbp(self, sinogram: Tensor, filter: str = "ramp") -> Tensor:
         """Filtered back-projection, with "ramp", "shepp-logan", "cosine", "hamming" or "hann"."""
         scan, image = self._scan, self.fbp_of_any_arc(sinogram, filter)
