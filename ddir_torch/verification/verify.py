@@ -13,6 +13,7 @@ from . import pyramid, significance
 from .evidence import Evidence
 from .scrambling import chance_levels
 from .significance import is_significant
+from .stray_photons import photon_scores, tempered
 
 # All were picked on simulated pores, spots, specimens and discs, and on training photographs.
 _DRAWS = 4
@@ -38,10 +39,14 @@ def verified(problem: Problem, result: Tensor) -> Verified:
     noise = significance.deviations(map(evidence.lacking, evidence.noise(_DRAWS)))
     levels, counts_light = pyramid.smoothings(image), problem.measurement.has_photons
     view_axis = problem.operator.view_axis
-    shown, left = _scores(evidence, levels, noise.bands, view_axis)
+    scores = _scores(evidence, levels, noise.bands, view_axis)
+    if (line := problem.measurement.photons) is not None:
+        of_one = photon_scores(evidence, line.gain, noise.bands)
+        scores = [list(map(tempered, kind, of_one)) for kind in scores]
+    whole, shown, left = scores
 
-    support = [is_significant(z, _SURE) for z in shown]
-    has_structure = torch.stack([x.flatten(1).any(1) for x in support]).any(0)
+    has_structure = torch.stack([is_significant(z, _SURE).flatten(1).any(1) for z in whole]).any(0)
+    support = [is_significant(z, _SURE) & each(has_structure, z) for z in shown]
     missed = [x & each(has_structure, x) for x in _missed(shown, left, counts_light)]
     support = [a | b for a, b in zip(support, missed, strict=True)]
     image = _admitted(levels, support, _textures(shown, None if view_axis is None else support))
@@ -61,30 +66,35 @@ def verified(problem: Problem, result: Tensor) -> Verified:
 
 def _scores(
     evidence: Evidence, levels: list[Tensor], deviations: list[Tensor], view_axis: int | None
-) -> tuple[list[Tensor], list[Tensor]]:
-    """Bands of GᵀW·residual, over their deviations for pure noise: `shown` and `left`.
+) -> list[list[Tensor]]:
+    """Bands of GᵀW·residual, over their deviations for pure noise: `whole`, `shown` and `left`.
 
     `left` is for the result's residual, and tells what was erased. `shown` is for that of the
-    result without the band and all finer ones, and tells what has any support.
+    result without the band and all finer ones, and tells what has any support. `whole` is for that
+    of the result without any band, and tells whether there is anything at all.
     """
+
+    def without(band: int) -> Tensor:
+        return evidence.lacking(evidence.residual(pyramid.enlarged(levels[band + 1], levels[0])))
+
     lacking = evidence.lacking(evidence.estimate.predicted - evidence.measurement.data)
-    by_chance = None if view_axis is None else chance_levels(evidence, view_axis)
-    white = [] if by_chance is None else pyramid.shares_of_noise(lacking)
-    shown, left = [], []
-    for band, rest in enumerate(pyramid.bands(pyramid.smoothings(lacking))):
-        sd = deviations[band] * significance.excess(ratio(rest, deviations[band]))
-        coarser = pyramid.enlarged(levels[band + 1], levels[0])
-        if by_chance is None:
-            without = pyramid.band(evidence.lacking(evidence.residual(coarser)), band)
-        else:
-            # Few views would streak all that is taken out across the image, and so support specks.
-            # Each place gets back only its own detail, times GᵀWG's gain, which the noise shows.
+    left, whole = (
+        pyramid.bands(pyramid.smoothings(x)) for x in (lacking, without(len(levels) - 2))
+    )
+    pairs = zip(left, deviations, strict=True)
+    spreads = [sd * significance.excess(ratio(rest, sd)) for rest, sd in pairs]
+    if view_axis is None:
+        shown = [pyramid.band(without(band), band) for band in range(pyramid.BANDS - 1)]
+    else:
+        # Few views would streak all that is taken out across the image, and so support specks.
+        # Each place gets back only its own detail, times GᵀWG's gain, which the noise shows.
+        shown, white = [], pyramid.shares_of_noise(lacking)
+        for band, rest in enumerate(left[:-1]):
             gain = ratio(deviations[band], each(evidence.noise_std, rest)).square() / white[band]
-            without = rest + gain * pyramid.band(levels[0] - coarser, band)
-            sd = sd.maximum(by_chance[band])
-        shown.append(ratio(without, sd))
-        left.append(ratio(rest, sd))
-    return shown, left
+            detail = levels[0] - pyramid.enlarged(levels[band + 1], levels[0])
+            shown.append(rest + gain * pyramid.band(detail, band))
+        spreads = list(map(torch.maximum, spreads, chance_levels(evidence, view_axis)))
+    return [list(map(ratio, kind, spreads)) for kind in (whole, [*shown, whole[-1]], left)]
 
 
 def _within_bounds(problem: Problem, image: Tensor, before: Tensor) -> Tensor:

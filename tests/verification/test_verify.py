@@ -59,6 +59,19 @@ def test_noise_that_lingers_over_close_views_is_not_fitted():
     assert np.mean(gains) > 0
 
 
+def test_stray_photons_in_a_measured_stack_are_not_made_into_specks(data_folder):
+    liffile = pytest.importorskip("liffile")
+    with liffile.LifFile(data_folder / "microscopy/native/xz.lif") as file:
+        scene = file.images["xzy"]
+        counts = scene.asarray().transpose([scene.dims.index(axis) for axis in "CZYX"])[0, 64:]
+    size = 0.1403, 0.2291, 0.1403
+    psf = ddir.microscope_psf(1.3, 0.517, size, (31, 11, 19), index=1.46, pinhole=0.9)
+    blur = ddir.Blur(torch.tensor(psf).float(), "open", ndim=3, voxel_size=size)
+    dark = ddir.reconstruct(blur, counts).image[36:, :, 40:56]
+    assert counts[36:, :, 40:56].mean() < 0.05
+    assert dark.max() < 1.5
+
+
 @pytest.mark.parametrize("fidelity", [None, CAMERA], ids=["estimated", "given"])
 @pytest.mark.parametrize(("snr", "within"), [(5, 0.3), (10, 0.2), (30, 0.1), (100, 0.1)])
 def test_spots_keep_their_light(snr, within, fidelity):
