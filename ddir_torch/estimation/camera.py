@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..fidelity.base import DataFidelity
 from ..fidelity.measurement import Measurement
+from ..kernels.vectors import each
 from ..operators.base import Operator
 from .clipping import HIGHLIGHTS, Clipping
-from .gaps import is_near_top, pile_at_top
+from .gaps import is_bitmap, is_near_top, pile_at_top
 from .psf.check import check_psfs, model_error
 from .psf.periodogram import SMALLEST_SIDE
 
@@ -74,8 +75,11 @@ class _Found(DataFidelity):
 
 
 def _trusted(measurement: Measurement) -> Tensor | None:
-    """The weights, with 0 at black and at clipped samples."""
-    is_lost = measurement.data == 0
+    """The weights, with 0 at black and at clipped samples. No photon is a measurement too."""
+    is_lost = (measurement.data == 0) & each(~measurement.has_photons, measurement.data)
+    if measurement.censored is not None:
+        is_lost |= measurement.censored < 0
     if (top := pile_at_top(measurement.data)) is not None:
         is_lost |= is_near_top(measurement.data, top)
+    is_lost &= ~each(is_bitmap(measurement.data), is_lost)
     return measurement.with_weights(~is_lost).weights if is_lost.any() else measurement.weights

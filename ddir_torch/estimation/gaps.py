@@ -39,6 +39,7 @@ class FillValues(DataFidelity):
         if operator.is_blur_of(data):
             for value in (*ends, torch.zeros_like(ends[0])):
                 is_kept = is_kept | _fill_of(data, each(value, data), is_kept, measurement.weights)
+            is_kept = is_kept & ~each(is_bitmap(data), data) if is_kept.ndim else is_kept
         largest = torch.finfo(data.dtype).max ** 0.5
         if (torch.stack(ends).abs() > largest).any():
             is_missing = (data.abs() > largest) & data.isfinite()
@@ -108,6 +109,12 @@ def pile_at_top(data: Tensor) -> Tensor | None:
     is_piled = (count > _PILE * runners_up) | (under > _PILE * (lower - under))
     is_piled &= (count >= _FEWEST_PILED) & (span[:, 0] > 0)
     return top[:, 0].where(is_piled, torch.inf) if is_piled.any() else None
+
+
+def is_bitmap(data: Tensor) -> Tensor:
+    """Which problems have just two values, so that neither marks a gap or a bound."""
+    values = data.detach().flatten(1)
+    return ((values == values.amin(1, True)) | (values == values.amax(1, True))).all(1)
 
 
 def is_near_top(data: Tensor, top: Tensor) -> Tensor:

@@ -54,6 +54,43 @@ def test_sharp_text_keeps_its_edges(sigma, size, pitch, repeats):
     assert after > 0.95 * before
 
 
+@pytest.mark.parametrize(("paper", "ink"), [(255, 0), (0, 255), (230, 30)])
+@pytest.mark.parametrize(("mode", "size", "pitch"), [("1", 9, 11), ("1", 20, 22), ("L", 9, 30)])
+def test_bitmap_text_and_sparse_lines_keep_their_edges(mode, size, pitch, paper, ink):
+    page = Image.new("L", (160, 160), paper)
+    pen = ImageDraw.Draw(page)
+    pen.fontmode = mode
+    for row in range(160 // pitch):
+        line = "The quick brown fox, i.e. a lazy dog's bane"[row % 7 :]
+        pen.text((2, pitch * row), line, ink, ImageFont.load_default(size))
+    page = np.asarray(page, float)
+    image = restored(ddir.Blur(ddir.gaussian_psf(1), "open"), page).image.numpy().clip(0, 255)
+    after, before = (np.hypot(*np.gradient(x)).mean() for x in (image, page))
+    assert after > 0.95 * before
+
+
+@pytest.mark.parametrize("glow", [0, 0.02, 0.3])
+@pytest.mark.parametrize("is_analogue", [False, True], ids=["counter", "photomultiplier"])
+def test_a_detector_s_darkness_is_no_cut(is_analogue, glow):
+    random, beads = np.random.default_rng(1), np.full((12, 64, 64), float(glow))
+    beads[tuple(random.integers(4, side - 4, 12) for side in beads.shape)] += 6e3
+    counts = random.poisson(ndimage.gaussian_filter(beads, (1.5, 0.8, 0.8), mode="constant"))
+    gain = 5 if is_analogue else 1
+    data = random.gamma(2 * counts, gain / 2).round() if is_analogue else counts
+    taps = [ddir.gaussian_psf(sigma).sum(0) for sigma in (1.5, 0.8, 0.8)]
+    result = restored(ddir.Blur(torch.einsum("z,y,x->zyx", *taps), ndim=3), data)
+    assert result.converged
+    assert result.image.min() >= 0
+    assert result.image.sum() / gain == pytest.approx(beads.sum(), rel=0.05)
+
+
+def test_a_counter_s_zeros_do_not_make_its_psf_look_wrong():
+    random, spots = np.random.default_rng(0), np.zeros((128, 128))
+    spots[tuple(random.integers(4, 124, (2, 12)))] = 400
+    counts = random.poisson(ndimage.gaussian_filter(spots, 1.5))
+    assert restored(ddir.Blur(ddir.gaussian_psf(1.3)), counts).converged
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_disc_seen_through_a_scintillator_stays_plain(seed):
     angles, disc = np.arange(180), Phantom(np.zeros((1, 3)), np.array([50]), np.array([0.01]))

@@ -14,11 +14,11 @@ from ...operators.scanner import scanner_in
 from ..gaps import pile_at_top
 from .ground import Ground, read_ground
 from .lines import quietest_lines
+from .piles import is_darkness, is_drawing
 from .probes import SIDE, SPECTRUM_GRID, Patches, Probes, picture_probes, scan_probes
 from .regression import SIGNIFICANCE, Regression, median, quantile, regress
 
 _MOST_CUT = 0.85  # of a patch; with more, too little of its noise is left to be read
-_ONE_COUNT = 1.5  # steps of the data: if the variance rises no faster, each step is a photon
 _CORRELATED = 1.5  # times the finest patterns' energy; less does no harm, and may be signal
 _LOW, _LOW_OF_NOISE = 0.05, 0.63  # a share of the patches, and the loud energy that they stay under
 _EVEN = 3  # times that energy is the median patch's at most, for noise
@@ -83,7 +83,7 @@ def read_noise(
     probes, broad = picture_probes(operator.transfer_power(data, SPECTRUM_GRID), data)
     if bottom is not None:
         is_lowest = data <= each(cut, data)
-        cut = cut.masked_fill(_is_counter(probes, data, cut), -torch.inf)
+        cut = cut.masked_fill(is_darkness(probes, data, cut), -torch.inf)
     is_cut = None if bottom is None else data <= each(cut, data)
     if is_cut is not None:  # rounded data was cut half a step higher
         cut = (cut + data.masked_fill(is_cut, torch.inf).flatten(1).amin(1)) / 2
@@ -100,7 +100,11 @@ def read_noise(
 
     patches, fit = read(probes)
     if scanner is None:
-        fit = _unless_refuted(_surer(fit, read(broad)[1]), data, is_piled)
+        fit = _surer(fit, read(broad)[1])
+        share = quietest_lines(data, is_piled, fit)
+        if top is not None or bottom is not None:
+            share = share.masked_fill(is_drawing(data, fit.variance), 0)
+        fit = _weakened(fit, share)
     ground = read_ground(data, is_cut, fit)
     if scanner is None:
         excess = _even_excess(ratio(patches.loud, fit.at(patches.level), torch.nan).flatten(1))
@@ -150,20 +154,11 @@ def _surer(one: Regression, other: Regression) -> Regression:
     return one.unless(is_alike & (other.gain_error < one.gain_error), other)
 
 
-def _unless_refuted(fit: Regression, data: Tensor, is_piled: Tensor) -> Regression:
-    """White noise as weak as the quietest lines show it, where they leave no room for the fit."""
-    share, zero = quietest_lines(data, is_piled, fit), torch.zeros_like(fit.gain)
+def _weakened(fit: Regression, share: Tensor) -> Regression:
+    """White noise with this share of the fit's variance. Where the share is NaN, the fit stands."""
+    zero = torch.zeros_like(fit.gain)
     weak = fit._replace(variance=share * fit.variance, variance_error=zero, gain=zero)
     return fit.unless(share.isfinite(), weak)
-
-
-def _is_counter(probes: Probes, data: Tensor, bottom: Tensor) -> Tensor:
-    """Whether the pile at the bottom is samples without a photon, and so no cut."""
-    light = data - each(bottom, data)
-    step = light.masked_fill(light == 0, torch.inf).flatten(1).amin(1)
-    patches, has_zeros = probes.read(light), probes.mean((light == 0).to(data.dtype)) > 0.1
-    variance, level = ((x * has_zeros).flatten(1).sum(1) for x in (patches.quiet, patches.level))
-    return variance <= _ONE_COUNT * step * level
 
 
 def _better(
