@@ -135,7 +135,10 @@ def _error(image: Tensor, truth: Tensor) -> Tensor:
     axes = tuple(range(1, truth.ndim))
     squared = (image - truth).square().mean(axes) / (truth.square().mean(axes) + 1e-3)
     flux = (image - truth).mean(axes) / (truth.mean(axes) + 0.1)
-    return (squared + 0.002).log() + flux.square().log1p()
+    # Faint threads hardly add to that error, but they show. In the light's root they count.
+    roots = (image + 0.1).sqrt() - (truth.clamp(min=0) + 0.1).sqrt()
+    faint = roots.square().mean(axes) / (truth.mean(axes).clamp(min=0) + 0.1)
+    return (squared + 0.002).log() + 0.5 * (faint + 0.002).log() + flux.square().log1p()
 
 
 def main() -> None:

@@ -8,6 +8,8 @@ from scipy import fft, ndimage
 
 Shape = tuple[int, ...]
 
+_SMEARED, _HAZY = 0.25, {2: 0.22, 3: 0.1}  # shares of the specimens
+
 
 def log_uniform(random: Generator, low: float, high: float) -> float:
     return math.exp(random.uniform(math.log(low), math.log(high)))
@@ -28,11 +30,18 @@ def draw_specimen(shape: Shape, aspect: float, random: Generator) -> np.ndarray:
         (_texture,): 0.03,
     }
     shared_softness = _softness(random) if random.random() < 0.7 else None
+    # An aberration draws every object out along the optical axis, further than the PSF says.
+    smear = np.zeros(len(shape))
+    smear[0] = log_uniform(random, 1, 4.5) * (random.random() < _SMEARED)
     specimen = np.zeros(shape)
     for kind in list(shares)[random.choice(len(shares), p=list(shares.values()))]:
         softness = _softness(random) if shared_softness is None else shared_softness
-        layer = ndimage.gaussian_filter(kind(shape, spacing, random), softness / spacing)
+        layer = kind(shape, spacing, random)
+        layer = ndimage.gaussian_filter(layer, np.hypot(softness / spacing, smear))
         specimen += log_uniform(random, 0.35, 1) * layer / max(layer.max(), 1e-9)
+    if random.random() < (0.7 if smear.any() else _HAZY[len(shape)]):
+        seen = ndimage.gaussian_filter(specimen, 1.5 / spacing).max()
+        specimen += log_uniform(random, 0.04, 0.5) * seen * _haze(shape, spacing, random)
     return specimen.astype(np.float32)
 
 
@@ -44,7 +53,8 @@ def draw_psf(grid: Shape, aspect: float, random: Generator) -> np.ndarray:
     z = offsets[0] * aspect if len(grid) == 3 else 0
     width = log_uniform(random, *((0.85, 3.5) if len(grid) == 2 else (0.6, 2.2)))
     if random.random() < (0.65 if len(grid) == 2 else 0.2):
-        stretch, shear = np.exp(random.normal(0, 0.1)), random.normal(0, 0.1)
+        stretch = np.exp(random.normal(0, random.choice([0.1, 0.1, 0.35])))
+        shear = random.normal(0, 0.1)
         squared = (x * stretch + shear * y) ** 2 + (y / stretch) ** 2
         squared = (squared + (z / random.uniform(1.5, 4)) ** 2) / (2 * width**2)
         tail = random.choice([2.5, 4, 1000, 1000, 1000])  # Moffat's; the largest is a Gaussian
@@ -66,6 +76,16 @@ def draw_psf(grid: Shape, aspect: float, random: Generator) -> np.ndarray:
 
 def _softness(random: Generator) -> float:
     return 0 if random.random() < 0.35 else log_uniform(random, 0.5, 2)
+
+
+def _haze(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
+    """Light from out of focus. A prior that never met it draws threads through its noise."""
+    haze = np.zeros(shape)
+    for _ in range(3):
+        width = log_uniform(random, 2, 12)
+        layer = ndimage.gaussian_filter(_spots(shape, spacing, random), width / spacing)
+        haze += random.uniform(0.3, 1) * layer / max(layer.max(), 1e-9)
+    return haze / max(haze.max(), 1e-9)
 
 
 def _filaments(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
