@@ -23,7 +23,7 @@ Use = Literal["blur", "scan", "any"]
 _WEIGHTS = {
     "blur": ("tnrd-admm", BLUR),
     "scan": ("tnrd-mixed", DIFFUSION),
-    "any": ("tnrd", GENERAL),
+    "any": ("tnrd-any", GENERAL),
 }
 
 
@@ -32,7 +32,7 @@ class ShippedPrior(Prior):
 
     Beside a blur's data step the prior is most of the work, so that gets a lighter one, which was
     trained through the method's steps. A scan's is far better on flat objects seen in few views.
-    The plain one fills gaps best.
+    That for any model was trained through the steps too, on many kinds of model.
     """
 
     def __init__(

@@ -48,7 +48,7 @@ CONVEX = Schedule(0.15, 0.21, 0.75, 0.45, 0.02)
 DIFFUSION = Schedule(0.3, 0.075, 0.82, 0.7, 0.2, easy_removal=0.45)
 # The default prior for blurs was trained on this one, so a change needs new weights.
 BLUR = DIFFUSION._replace(noisy_rate=0.55)
-# The default prior for a model of which nothing is known.
+# So was that for a model of which nothing is known, on this one.
 GENERAL = Schedule(1.0, 0.06, 0.85, 0.85, 0.2, weight=0.5)
 FIXED_STRENGTH = Schedule(0.06, 0.06, 0.8, 0.8, 0.2, easy_removal=0.45)
 # A deep network expects white noise, and the dual variable is not white.

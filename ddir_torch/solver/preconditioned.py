@@ -48,19 +48,28 @@ _FULL, _SLOW_RATE, _SLOW_STEPS, _LATE_RATE = 1.0, 0.85, 18, 0.72
 # Over the mean gain. A short search needs the more damping, the less the model is a filter.
 _FIRST_DAMPING, _LEAST_DAMPING = 0.1, (0.001, 0.2)
 _STEPS_BETWEEN_GAINS = 12
+_MOMENTUM = 0.6  # carries what the data hardly sees, which each step moves only a little
+
+
+class _Slope(NamedTuple):
+    """What is known of the model's Jacobian."""
+
+    gain: Tensor
+    circulant: Circulant  # empty for an operator that guesses well
+    has_changed: Tensor  # so the model is not linear
 
 
 class Memory(NamedTuple):
     search: Tensor  # the data step's warm start
+    denoised: Tensor
     removed: Tensor
     dual_scale: Tensor  # the scaled dual variable w is dual_scale·removed
     steps_at_last_sigma: Tensor
     status: Tensor
     scale: Scale
-    gain: Tensor
+    slope: _Slope
     rounding: Tensor  # the misfit that arithmetic alone leaves
     std_per_norm: Tensor
-    circulant: Circulant  # empty for an operator that guesses well
 
 
 @dataclass(frozen=True)
@@ -108,22 +117,21 @@ class PreconditionedDDIR(Method):
             circulant = Circulant(guess.new_empty(len(guess), 0), torch.zeros_like(gain))
         else:
             level = root(squared_norm(guess) / _pixels(guess)).copysign(guess.flatten(1).mean(1))
-            push, pull = problem.operator.linearize(each(level, guess) * torch.ones_like(guess))
-            circulant = nearest_circulant(lambda x: pull(problem.measurement.weigh(push(x))), guess)
+            circulant = _circulant(problem, each(level, guess) * torch.ones_like(guess))
             alpha = _FIRST_DAMPING * gain
         u, residual, misfit, search = _data_step(problem, guess, guess, alpha, gain, circulant)
 
         scale = self._scale(u)
         rounded = rounding(u) ** 2 * dot(data, problem.measurement.weigh(data))
         count = torch.zeros_like(gain, dtype=torch.long)
-        changing = search, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING
-        memory = Memory(*changing, scale, gain, rounded, std_per_norm, circulant)
+        changing = search, u, torch.zeros_like(u), torch.ones_like(gain), count, count + RUNNING
+        memory = Memory(*changing, scale, _Slope(gain, circulant, count > 0), rounded, std_per_norm)
         sigma = schedule.first * scale.contrast
         return State(u, residual, misfit, alpha, sigma, problem.prior.warm_start(u), memory)
 
     def step(self, problem: Problem, state: State, k: int) -> State:
         memory, schedule, sigma = state.memory, self._schedule(problem, k), state.lam
-        scale, gain, is_near = memory.scale, memory.gain, problem.operator.guesses_well
+        scale, slope, is_near = memory.scale, memory.slope, problem.operator.guesses_well
         noisy = descend(state.image, -memory.dual_scale, memory.removed)
         z, warm_start = problem.prior.regularize(noisy, sigma, scale, state.warm_start)
         z = problem.project(z)
@@ -132,7 +140,7 @@ class PreconditionedDDIR(Method):
             scale = self._scale(z, _SLOW_RATE * scale.contrast)
             sigma = sigma * scale.contrast / memory.scale.contrast
             if k % _STEPS_BETWEEN_GAINS == 4 and not problem.operator.is_linear:
-                gain = _mean_gain(problem, z)
+                slope = _slope_at(problem, z, slope)
 
         sigma, alpha, dual_scale, steps = _next_strengths(
             sigma,
@@ -142,22 +150,27 @@ class PreconditionedDDIR(Method):
             state.misfit,
             problem.noise_std,
             memory.std_per_norm,
-            gain,
+            slope.gain,
             scale.contrast,
-            None if is_near else memory.circulant.variation,
+            None if is_near else slope.circulant.variation,
             *schedule,
         )
-        anchor = descend(z, dual_scale, removed)
-        start = z if is_near else state.image
+        ahead = z
+        if k and not is_near:  # at the last σ the momentum fades, so that the image settles
+            ahead = memory.denoised.lerp(z, each(1 + _MOMENTUM / steps.clamp(min=1).to(sigma), z))
+        anchor = descend(ahead, dual_scale, removed)
+        # A short search gains from going on where it was. But a nonlinear model, linearised at its
+        # own fit, keeps fitting noise where it is about to saturate.
+        start = z if is_near else z.where(each(slope.has_changed, z), state.image)
         u, residual, misfit, search = _data_step(
-            problem, start, anchor, alpha, gain, memory.circulant, memory.search
+            problem, start, anchor, alpha, slope.gain, slope.circulant, memory.search
         )
 
         tau = _TAU * 2 ** max(-self.sharpness, 0)  # a smoother image fits the data less closely
         is_explained = problem.is_explained((misfit - memory.rounding).clamp(min=0), tau)
         change = squared_distance(u, state.image), _pixels(u), schedule.settled_change
         status = _stopping_rule(misfit, state.misfit, is_explained, sigma, steps, *change)
-        memory = Memory(search, removed, dual_scale, steps, status, scale, gain, *memory[7:])
+        memory = Memory(search, z, removed, dual_scale, steps, status, scale, slope, *memory[8:])
         return State(u, residual, misfit, alpha, sigma, warm_start, memory)
 
     def status(self, problem: Problem, state: State) -> Tensor:
@@ -213,7 +226,7 @@ def _next_strengths(
     overload = root(removed_squared / pixels) / sigma / easy_removal
     alpha = _damping(weight, noise, lower, gain) * overload.clamp(1, _MOST_OVERLOAD) ** 3
     if variation is not None:
-        alpha = alpha.clamp(min=(5 * variation**2).clamp(*_LEAST_DAMPING) * gain)
+        alpha = alpha.clamp(min=(2.5 * variation**3).clamp(*_LEAST_DAMPING) * gain)
     steps = steps_at_last_sigma + (lower <= _NEARLY_LAST * least)
     return lower, alpha, dual_share * (lower / sigma) ** 2, steps
 
@@ -276,6 +289,18 @@ def rescaled(problem: Problem, image: Tensor) -> tuple[Tensor, Tensor]:
     before, after = measurement.misfit(predicted), measurement.misfit(operator(scaled))
     is_better = after < before
     return torch.where(each(is_better, image), scaled, image), torch.where(is_better, after, before)
+
+
+def _slope_at(problem: Problem, image: Tensor, last: _Slope) -> _Slope:
+    """The filter stays that of a flat image, where its probe has no chance part."""
+    gain, variation = _mean_gain(problem, image), _circulant(problem, image).variation
+    has_changed = last.has_changed | ~torch.isclose(gain, last.gain, rtol=1e-3, atol=0)
+    return _Slope(gain, last.circulant._replace(variation=variation), has_changed)
+
+
+def _circulant(problem: Problem, image: Tensor) -> Circulant:
+    push, pull = problem.operator.linearize(image)
+    return nearest_circulant(lambda x: pull(problem.measurement.weigh(push(x))), image)
 
 
 def _mean_gain(problem: Problem, image: Tensor) -> Tensor:

@@ -44,11 +44,11 @@ class FilterOrMask(LinearOperator):
 
 def gaussian(side: int, draw: random.Random) -> Tensor:
     sigma = draw.uniform(0.7, 2.8)
-    return torch.exp(-2 * (math.pi * sigma * torch.hypot(*_frequencies(side))) ** 2)
+    return torch.exp(-2 * (math.pi * sigma * torch.hypot(*frequencies(side))) ** 2)
 
 
 def defocus(side: int, draw: random.Random) -> Tensor:
-    distance = side * torch.hypot(*_frequencies(side))
+    distance = side * torch.hypot(*frequencies(side))
     return _gains((draw.uniform(1.2, 6) + 0.5 - distance).clamp(0, 1))
 
 
@@ -58,7 +58,7 @@ def shake(side: int, draw: random.Random) -> Tensor:
     path = torch.randn(2, 40, generator=generator).cumsum(1).cumsum(1)
     path = path - torch.linspace(0, draw.uniform(0.3, 1), 40) * path[:, -1:]
     path = path * draw.uniform(4, 20) / (path.amax(1) - path.amin(1)).max()
-    down, across = _frequencies(side)
+    down, across = frequencies(side)
     phases = 2 * math.pi * (down[..., None] * path[0] + across[..., None] * path[1])
     softness = torch.exp(-draw.uniform(1, 8) * (down.square() + across.square()))
     return phases.cos().mean(-1).hypot(phases.sin().mean(-1)) * softness
@@ -69,7 +69,7 @@ def scan(side: int, draw: random.Random) -> Tensor:
     views = round(8 * 15 ** draw.random())
     arc = math.pi * (draw.uniform(0.4, 0.9) if draw.random() < 0.15 else 1)
     angles = draw.uniform(0, math.pi) + arc * torch.arange(views) / views
-    down, across = _frequencies(side)
+    down, across = frequencies(side)
     offsets = side * (down[..., None] * angles.cos() + across[..., None] * angles.sin())
     power = torch.exp(-4 * offsets.square()).mean(-1)
     return power.sqrt() * down.hypot(across).sinc().square()
@@ -80,7 +80,7 @@ def mask(side: int, draw: random.Random) -> Tensor:
     return (torch.rand(side, side, generator=generator) < draw.uniform(0.25, 1.15)).float()
 
 
-def _frequencies(side: int) -> tuple[Tensor, Tensor]:
+def frequencies(side: int) -> tuple[Tensor, Tensor]:
     axis = torch.fft.fftfreq(side)
     return axis[:, None].expand(side, side), axis.expand(side, side)
 

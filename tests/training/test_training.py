@@ -5,7 +5,8 @@ import torch
 from skimage import data as samples
 
 import ddir_torch as ddir
-from ddir_torch.training import default_prior, loop, train
+from ddir_torch.denoisers.schedule import BLUR
+from ddir_torch.training import default_prior, loop, through_steps, train
 from ddir_torch.training.shapes import draw_shapes
 
 SHORT = {"steps": 5, "stages": 1}
@@ -117,7 +118,7 @@ def test_shapes_are_seeded_piecewise_flat_pictures(seed):
 
 def test_training_through_admm_lowers_its_loss(images, tmp_path):
     def loss_of(tnrd):
-        prior = default_prior._Learning((tnrd.filters, tnrd.influence, tnrd.reaction))
+        prior = through_steps._Learning((tnrd.filters, tnrd.influence, tnrd.reaction), BLUR)
         with torch.no_grad():
             return sum(default_prior._loss(prior, images, images, Random(n)) for n in (100, 101))
 
