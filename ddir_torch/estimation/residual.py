@@ -25,7 +25,8 @@ def is_structured(measurement: Measurement, estimate: Estimate) -> Tensor:
     """Whose neighbouring samples were missed alike, (N,).
 
     A wrong model misses them with the same sign. A nonlinear fit that is stuck misses them by the
-    same amount, which says nothing of a linear one: its prior's error gathers at edges.
+    same amount, which says nothing of a linear one: its prior's error gathers at edges. Where
+    a linear model can fit nearly any data, that error is all there is to see.
     """
     data, images, predicted = measurement.data, estimate.image, estimate.predicted
     residual = measurement.weigh(data - predicted)
@@ -33,12 +34,15 @@ def is_structured(measurement: Measurement, estimate: Estimate) -> Tensor:
     count, size = used.flatten(1).sum(1), residual.abs()
     size = size - each(ratio((size * used).flatten(1).sum(1), count), size)
     alikeness, least = _alikeness(residual, used), _NEGLIGIBLE**2 * squared_norm(data)
+    is_curved = torch.zeros_like(count, dtype=torch.bool)
     if not estimate.operator.is_linear:
         flat = each(images.flatten(1).mean(1), images).expand_as(images).contiguous()
         ends, middle = predicted + estimate.operator(flat), estimate.operator((images + flat) / 2)
         is_curved = squared_distance(ends / 2, middle) > least
         alikeness = alikeness.maximum(_alikeness(size, used) * is_curved)
     is_alike = alikeness > (_CHANCE / count.sqrt()).clamp(min=_LIKE_NOISE)
+    if measurement.is_level_bound is not None:
+        is_alike &= is_curved | ~measurement.is_level_bound
     return is_alike & (squared_distance(data, predicted) > least)
 
 

@@ -60,6 +60,9 @@ class SelfCalibrating(Method):
         memory, before = state.memory, state._replace(memory=state.memory.own)
         nudge = memory.nudge
         ours, theirs = _with(problem, memory.noise_std), _with(problem, memory.noise_std, nudge)
+        # A short search cannot fit clean data to its last digits, and need not.
+        delta = ours.delta.maximum(_finest(problem, nudge) * _samples(nudge).sqrt())
+        ours = replace(ours, measurement=replace(ours.measurement, delta=delta))
         state = self.method.step(ours, before, k)
         memory = memory._replace(own=state.memory)
         with torch.no_grad():
@@ -79,10 +82,11 @@ class SelfCalibrating(Method):
     def _measurement(self, problem: Problem, state: State) -> Measurement:
         memory = state.memory
         std = memory.noise_std.where(memory.free_share > _TELLING, memory.most_noise)
-        std = _unless_read(problem, std)
+        finest = _finest(problem, memory.nudge)
+        std = _unless_read(problem, std).maximum(finest)
         delta = std * _samples(memory.nudge).sqrt()
         assert problem.measurement.is_level_bound is not None
-        is_bound = memory.free_share.minimum(memory.redundancy) < _DETERMINED
+        is_bound = (memory.free_share.minimum(memory.redundancy) < _DETERMINED) | (std <= finest)
         is_bound &= problem.measurement.is_level_bound
         return replace(problem.measurement, noise_std=std, delta=delta, is_level_bound=is_bound)
 
@@ -105,6 +109,13 @@ def _unfitted(problem: Problem, images: Tensor, nudge: Tensor) -> tuple[Tensor, 
     freedom = share * _samples(nudge)
     std = (of_data / freedom).sqrt() * (1 + 2 / freedom.sqrt())
     return share, std.where(share > _TELLING, torch.inf).minimum(problem.noise_std)
+
+
+def _finest(problem: Problem, nudge: Tensor) -> Tensor:
+    """The least noise that the twin can tell: its nudge. 0 where the data showed its noise."""
+    assert problem.measurement.is_level_bound is not None
+    variance = dot(nudge, problem.measurement.weigh(nudge)) / _samples(nudge)
+    return variance.sqrt() * problem.measurement.is_level_bound
 
 
 def _unless_read(problem: Problem, noise_std: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ from .evidence import Evidence
 def photon_scores(evidence: Evidence, gain: Tensor, deviations: list[Tensor]) -> list[Tensor]:
     """For each band and place, the most that one photon adds to the score."""
     photon = torch.zeros_like(evidence.measurement.data)
-    photon[:, :, *(side // 2 for side in photon.shape[2:])].fill_(1)
+    middle = [side // 2 for side in photon.shape[2:]]
+    photon.movedim((0, 1), (-2, -1))[tuple(middle)].fill_(1)
     traces = pyramid.bands(pyramid.smoothings(evidence.pull(photon)))
     axes, gain = tuple(range(2, photon.ndim)), gain / each(evidence.noise_std, photon) ** 2
     # A band's variance is the trace's energy, times the weight that the photon would get there.

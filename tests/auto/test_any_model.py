@@ -53,7 +53,7 @@ def test_the_start_and_the_unit_do_not_matter(model):
 def test_it_takes_at_most_a_thousand_calls(level):
     data, _ = zoo.measured(zoo.film, CAMERA, torch.tensor([level]))
     counter = zoo.Counted(zoo.film)
-    solved(counter, data)
+    assert solved(counter, data).converged
     assert counter.calls <= 1000
 
 
