@@ -19,9 +19,10 @@ def draw_specimen(shape: Shape, aspect: float, random: Generator) -> np.ndarray:
     """A voxel is `aspect` times as deep as it is wide."""
     spacing = np.array([aspect, 1, 1][-len(shape) :])
     shares = {
-        (_filaments, _spots): 0.33,
-        (_filaments,): 0.2,
-        (_spots,): 0.15,
+        (_filaments, _spots): 0.27,
+        (_filaments,): 0.17,
+        (_spots,): 0.12,
+        (_crowd,): 0.12,
         (_bodies,): 0.11,
         (_bodies, _spots): 0.09,
         (_bodies, _filaments): 0.04,
@@ -108,6 +109,13 @@ def _spots(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
     count = round(log_uniform(random, 6, 80))
     brightness = np.exp(random.normal(0, random.uniform(0.1, 1), count))
     return _rasterise(shape, random.uniform(0, shape, (count, len(shape))), brightness, random)
+
+
+def _crowd(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
+    """Spots so many that some line up by chance, over the glow of fainter ones."""
+    spots = sum(_spots(shape, spacing, random) * 0.6**layer for layer in range(6))
+    glow = ndimage.gaussian_filter(_spots(shape, spacing, random), 3 / spacing)
+    return spots + random.uniform(0, 3) * glow
 
 
 def _bodies(shape: Shape, spacing: np.ndarray, random: Generator) -> np.ndarray:
