@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.pretend_gpu import map_tensors
 from ddir_torch import cli
@@ -33,6 +34,16 @@ def test_the_registration_passes_opcheck(name):
     if name in ("tnrd_stage", "tv_prox", "separable_correlation", "difference"):  # seconds each
         checks.append("test_aot_dispatch_static")
     torch.library.opcheck(JOBS[name].op, arguments, test_utils=checks)
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_reference_gives_the_same_under_a_dispatch_mode(name):
+    arguments = JOBS[name].example_on(CPU, torch.float32)
+    with dispatch.using("torch"):
+        expected = JOBS[name].op(*arguments)
+        with FlopCounterMode(display=False):
+            found = JOBS[name].op(*arguments)
+    torch.testing.assert_close(found, expected, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", JOBS)

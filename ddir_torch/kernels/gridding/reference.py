@@ -40,7 +40,8 @@ def back_project(
     folded, first = torch.arange(grid.samples, device=data.device) % grid.length, 0
     for down, right, factors in _samples(angles, scan, grid, data):
         some, first = data[:, first : first + len(factors)], first + len(factors)
-        values = torch.fft.fft(some, grid.length, norm="forward")[..., folded] * factors.conj()
+        values = torch.fft.fft(some, grid.length, norm="forward")[..., folded]
+        values = values * factors.conj_physical()  # a dispatch mode would ignore a lazy conj
         for i, weight in down:
             places, row = planes + i, values * weight
             for j, across in right:
