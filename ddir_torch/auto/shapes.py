@@ -116,7 +116,7 @@ class _Adapted(Operator):
 
     def linearize(self, images: Tensor) -> tuple[Map, Map]:
         if self._is_complex:
-            return autograd_products.linearize(self, images, partial(self.jvp, images))
+            return autograd_products.linearize(self, images, partial(self.jvp, images))[1:]
         push, pull = self.model.linearize(self._theirs(images))
         return (
             lambda direction: push(self._theirs(direction)).reshape(len(images), *self.data_shape),

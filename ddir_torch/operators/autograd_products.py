@@ -28,19 +28,19 @@ def vjp(function: Map, image: Tensor, residual: Tensor) -> Tensor:
     return torch.func.vjp(function, image)[1](residual)[0]
 
 
-def linearize(function: Map, image: Tensor, jvp: Map) -> tuple[Map, Map]:
-    """J and Jᵀ from one recorded graph. Jᵀ is linear, and its own gradient is J, or else `jvp`."""
+def linearize(function: Map, image: Tensor, jvp: Map) -> tuple[Tensor, Map, Map]:
+    """The value, J and Jᵀ from one call. Jᵀ is linear, and its own gradient is J, or else `jvp`."""
     try:
-        return _by_autograd(function, image, jvp)
+        return _recorded(function, image, jvp)
     except RuntimeError as error:
         if "Inference tensors" not in str(error):
             raise
     out, pull, *_ = torch.func.vjp(function, image)
     _, push, *_ = torch.func.vjp(lambda residual: pull(residual)[0], torch.zeros_like(out))
-    return _or_else(lambda direction: push(direction)[0], jvp), lambda residual: pull(residual)[0]
+    return out, _or_else(lambda x: push(x)[0], jvp), lambda residual: pull(residual)[0]
 
 
-def _by_autograd(function: Map, image: Tensor, jvp: Map) -> tuple[Map, Map]:
+def _recorded(function: Map, image: Tensor, jvp: Map) -> tuple[Tensor, Map, Map]:
     keep_graph = torch.is_grad_enabled()
     # A checkpoint around this would run its whole step again for each product.
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x):
@@ -52,7 +52,8 @@ def _by_autograd(function: Map, image: Tensor, jvp: Map) -> tuple[Map, Map]:
     def product(of: Tensor, at: Tensor, vector: Tensor) -> Tensor:
         return torch.autograd.grad(of, at, vector, retain_graph=True, create_graph=keep_graph)[0]
 
-    return _or_else(partial(product, pulled, stand_in), jvp), partial(product, out, point)
+    push = _or_else(partial(product, pulled, stand_in), jvp)
+    return out if keep_graph else out.detach(), push, partial(product, out, point)
 
 
 def _or_else(exact: Map, jvp: Map) -> Map:

@@ -100,8 +100,9 @@ class Operator(nn.Module):
             start, multiplier = task.anchor, torch.zeros_like(task.data)
         elif task.warm_start is not None:
             start = torch.lerp(task.warm_start, start, 1 + _MOMENTUM)
-        moved, residual = replace(task, start=start), self(start) - task.data
-        fit = conjugate_gradients(moved, residual, *self.linearize(start), near, multiplier)
+        predicted, push, pull = self._by_autograd(start) or (self(start), *self.linearize(start))
+        moved, residual = replace(task, start=start), predicted - task.data
+        fit = conjugate_gradients(moved, residual, push, pull, near, multiplier)
         assert fit.warm_start is not None
         kept = task.start if multiplier is None else _kept(fit.warm_start, task.damping)
         return Fit(fit.image, fit.misfit if self.is_linear else None, kept)
@@ -125,10 +126,17 @@ class Operator(nn.Module):
 
     def linearize(self, images: Tensor) -> tuple[Map, Map]:
         """`jvp` and `vjp` at `images`, for many calls."""
-        if type(self).jvp is Operator.jvp and type(self).vjp is Operator.vjp:
+        if found := self._by_autograd(images):
+            return found[1:]
+        return partial(self.jvp, images), partial(self.vjp, images)
+
+    def _by_autograd(self, images: Tensor) -> tuple[Tensor, Map, Map] | None:
+        """G(images) and its products from one call, unless the model has products of its own."""
+        products = "jvp", "vjp", "linearize"
+        if all(getattr(type(self), name) is getattr(Operator, name) for name in products):
             with suppress(RuntimeError):  # the model may hold tensors that autograd refuses
                 return autograd_products.linearize(self, images, partial(self.jvp, images))
-        return partial(self.jvp, images), partial(self.vjp, images)
+        return None
 
     def symmetric_filter(self) -> Correlation | None:
         """Once bound: the separable filter that it is, if that is its own adjoint."""
