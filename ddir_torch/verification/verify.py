@@ -49,7 +49,8 @@ def verified(problem: Problem, result: Tensor) -> Verified:
     support = [is_significant(z, _SURE) & each(has_structure, z) for z in shown]
     missed = [x & each(has_structure, x) for x in _missed(shown, left, counts_light)]
     support = [a | b for a, b in zip(support, missed, strict=True)]
-    image = _admitted(levels, support, _textures(shown, None if view_axis is None else support))
+    fine = map(_texture, shown[:-1]) if view_axis is None else _outlines(support, shown)
+    image = _admitted(levels, support, [*fine, _texture(shown[-1])])
     image = _within_bounds(problem, image, levels[0])
     if any(x.any() for x in missed):
         # Single pixels bring the most noise, so their neighbours are not freed with them.
@@ -143,17 +144,20 @@ def _near(mask: Tensor, like: Tensor) -> Tensor:
     return (pyramid.smoothed(mask.to(like.dtype)) * 4.0 ** (mask.ndim - 2)).clamp(max=1)
 
 
-def _textures(shown: list[Tensor], support: list[Tensor] | None) -> list[Tensor]:
-    """From 0 to 1, how surely each band's scores are too high over a wide area.
-
-    A scan's views may show a texture and not where its grains are. So given the `support`, a
-    texture counts only near that of the next coarser band, as a faint edge is.
-    """
+def _texture(shown: Tensor) -> Tensor:
+    """From 0 to 1, how surely a band's scores are too high over a wide area."""
     low, high = _TEXTURE
-    found = [((pyramid.pooled(z.square()) - low) / (high - low)).clamp(0, 1) for z in shown]
-    for texture, coarser in zip(found, support[1:] if support else (), strict=False):
-        texture *= pyramid.enlarged(_near(coarser, texture), texture)
-    return found
+    return ((pyramid.pooled(shown.square()) - low) / (high - low)).clamp(0, 1)
+
+
+def _outlines(support: list[Tensor], shown: list[Tensor]) -> list[Tensor]:
+    """For each band but the last, 1 near the support of the next coarser one.
+
+    A scan's views may show a texture and not where its grains are, so this takes its place. It
+    keeps an edge sharp, though the fine bands of no one place on it are significant.
+    """
+    pairs = zip(support[1:], shown, strict=False)
+    return [pyramid.enlarged(_near(coarser, z), z) for coarser, z in pairs]
 
 
 def _admitted(levels: list[Tensor], support: list[Tensor], textures: list[Tensor]) -> Tensor:

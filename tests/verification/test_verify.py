@@ -46,6 +46,20 @@ def test_the_streaks_of_few_views_support_nothing():
     assert support[(radius > 85) & (radius < 115)].mean() > 0.3
 
 
+@pytest.mark.parametrize(("views", "photons", "seed"), [(360, 500, 1), (40, 10_000, 2)])
+def test_a_scans_edges_stay_sharp(views, photons, seed):
+    angles, phantom = np.arange(views) * 180 / views, random_phantom(165.6, seed)
+    data = torch.tensor(
+        with_photon_noise(phantom.line_integrals(angles, 384), photons, seed)
+    ).float()
+    scanner = ddir.Radon(384, angles, detectors=384, projector="fourier")
+    verified, plain = (
+        psnr(ddir.reconstruct(scanner, data, verify=x).image.numpy(), phantom.image(384))
+        for x in (True, False)
+    )
+    assert verified > plain - 0.5
+
+
 def test_noise_that_lingers_over_close_views_is_not_fitted():
     angles, gains = np.arange(900) / 5, []
     scanner = ddir.Radon(32, angles, detectors=32)
