@@ -49,7 +49,7 @@ def verified(problem: Problem, result: Tensor) -> Verified:
     support = [is_significant(z, _SURE) & each(has_structure, z) for z in shown]
     missed = [x & each(has_structure, x) for x in _missed(shown, left, counts_light)]
     support = [a | b for a, b in zip(support, missed, strict=True)]
-    fine = map(_texture, shown[:-1]) if view_axis is None else _outlines(support, shown)
+    fine = map(_texture, shown[1:-1]) if view_axis is None else _outlines(support, shown)
     image = _admitted(levels, support, [*fine, _texture(shown[-1])])
     image = _within_bounds(problem, image, levels[0])
     if any(x.any() for x in missed):
@@ -151,31 +151,27 @@ def _texture(shown: Tensor) -> Tensor:
 
 
 def _outlines(support: list[Tensor], shown: list[Tensor]) -> list[Tensor]:
-    """For each band but the last, 1 near the support of the next coarser one.
+    """For each band but the first and last, 1 near the support of the next coarser one.
 
     A scan's views may show a texture and not where its grains are, so this takes its place. It
     keeps an edge sharp, though the fine bands of no one place on it are significant.
     """
-    pairs = zip(support[1:], shown, strict=False)
+    pairs = zip(support[2:], shown[1:-1], strict=True)
     return [pyramid.enlarged(_near(coarser, z), z) for coarser, z in pairs]
 
 
 def _admitted(levels: list[Tensor], support: list[Tensor], textures: list[Tensor]) -> Tensor:
     """The image without what has no evidence at its own scale, a finer one, or the next coarser.
 
-    Evidence is a significant place nearby, or a texture.
+    Evidence is a significant place nearby, or a texture. `textures` start at the second band.
     """
-    shares: list[Tensor] = []
-    finer = levels[0]
-    for mask, texture in zip(support, textures, strict=True):
-        if shares:
-            mask = mask | ((finer if finer.shape == mask.shape else pyramid.halved(finer)) > 0.5)
+    shares, finer = [], _near(support[0], levels[0])
+    for mask, texture in zip(support[1:], textures, strict=True):
+        mask = mask | ((finer if finer.shape == mask.shape else pyramid.halved(finer)) > 0.5)
         finer = _near(mask, texture)
         shares.append(texture.maximum(finer))
     image = levels[-1]
-    for detail, share in zip(
-        pyramid.bands(levels)[::-1], [shares[-1], *shares[:0:-1]], strict=True
-    ):
+    for detail, share in zip(pyramid.bands(levels)[::-1], [shares[-1], *shares[::-1]], strict=True):
         image = pyramid.enlarged(image, detail) + pyramid.enlarged(share, detail) * detail
     return image
 
