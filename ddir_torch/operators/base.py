@@ -100,7 +100,8 @@ class Operator(nn.Module):
             start, multiplier = task.anchor, torch.zeros_like(task.data)
         elif task.warm_start is not None:
             start = torch.lerp(task.warm_start, start, 1 + _MOMENTUM)
-        predicted, push, pull = self._by_autograd(start) or (self(start), *self.linearize(start))
+        found = self._by_autograd(start) if type(self).linearize is Operator.linearize else None
+        predicted, push, pull = found or (self(start), *self.linearize(start))
         moved, residual = replace(task, start=start), predicted - task.data
         fit = conjugate_gradients(moved, residual, push, pull, near, multiplier)
         assert fit.warm_start is not None
@@ -132,8 +133,7 @@ class Operator(nn.Module):
 
     def _by_autograd(self, images: Tensor) -> tuple[Tensor, Map, Map] | None:
         """G(images) and its products from one call, unless the model has products of its own."""
-        products = "jvp", "vjp", "linearize"
-        if all(getattr(type(self), name) is getattr(Operator, name) for name in products):
+        if type(self).jvp is Operator.jvp and type(self).vjp is Operator.vjp:
             with suppress(RuntimeError):  # the model may hold tensors that autograd refuses
                 return autograd_products.linearize(self, images, partial(self.jvp, images))
         return None
